@@ -23,7 +23,7 @@ from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
 from harness import alone, main, peak_memory, table
-from simpeg_magmodulus._levelset.front import Front
+from simpeg_magmodulus._numerics.levelset.front import Front
 
 FLOPS_PER_PAIR = 36  # a square root and a division count as one each
 

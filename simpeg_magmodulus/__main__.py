@@ -1,5 +1,5 @@
 """``python -m simpeg_magmodulus`` is the ``magmodulus`` command."""
 
-from ._cli import main
+from ._command.cli import main
 
 raise SystemExit(main())

@@ -1,33 +1,33 @@
 """Every public name."""
 
 from . import synthetic
-from ._directives.defaults import default_directives
-from ._directives.history import RecordHistory
-from ._directives.nuisance import EstimateMagnetization, FitRegional
-from ._directives.schedules import AdaptH1Weight, NewtonFinish, StepDecay, StopWhenSteady
-from ._directives.simplify import SimplifyBodies
-from ._directives.topology import RemoveSpecks, SeedBodies
-from ._errors import BodiesVanishedError, MagModulusWarning
-from ._files.drill_holes import read_drill_holes
-from ._files.export import write_outputs
-from ._files.survey import read_survey
-from ._files.topography import read_topography
-from ._files.ubc_mesh import read_mesh, read_model
-from ._maps import LevelSetMap
-from ._optimization import StochasticLevelSet
-from ._pictures.curves import plot_convergence, plot_misfit
-from ._pictures.maps import plot_data
-from ._pictures.report import write_report
-from ._pictures.slices import plot_plan, plot_section
-from ._pictures.summary import plot_summary
-from ._receivers import ModulusReceiver
-from ._regularization import H1Regularization
-from ._result import Ensemble, Result, load_result
-from ._simulation import Simulation3DComponents, Simulation3DModulus
-from ._threads import set_threads
+from ._basics.errors import BodiesVanishedError, MagModulusWarning
+from ._basics.threads import set_threads
+from ._parts.directives.defaults import default_directives
+from ._parts.directives.history import RecordHistory
+from ._parts.directives.nuisance import EstimateMagnetization, FitRegional
+from ._parts.directives.schedules import AdaptH1Weight, NewtonFinish, StepDecay, StopWhenSteady
+from ._parts.directives.simplify import SimplifyBodies
+from ._parts.directives.topology import RemoveSpecks, SeedBodies
+from ._parts.maps import LevelSetMap
+from ._parts.optimization import StochasticLevelSet
+from ._parts.receivers import ModulusReceiver
+from ._parts.regularization import H1Regularization
+from ._parts.simulation import Simulation3DComponents, Simulation3DModulus
+from ._reading.drill_holes import read_drill_holes
+from ._reading.survey import read_survey
+from ._reading.topography import read_topography
+from ._reading.ubc_mesh import read_mesh, read_model
+from ._results.result import Ensemble, Result, load_result
 from ._workflow.conversion import to_modulus
 from ._workflow.ensemble import invert_ensemble
 from ._workflow.invert import invert
+from ._writing.export import write_outputs
+from ._writing.pictures.curves import plot_convergence, plot_misfit
+from ._writing.pictures.maps import plot_data
+from ._writing.pictures.report import write_report
+from ._writing.pictures.slices import plot_plan, plot_section
+from ._writing.pictures.summary import plot_summary
 
 __all__ = [
     "AdaptH1Weight",

@@ -13,17 +13,17 @@ from simpeg import maps
 from simpeg.data import SyntheticData
 from simpeg.potential_fields import magnetics
 
-from ._checks import (
+from ._basics.checks import (
     check_choice,
     check_direction,
     check_finite,
-    check_mesh,
     check_points,
     check_positive,
 )
-from ._receivers import ModulusReceiver
-from ._sensitivity.geometry import unit_vector
-from ._survey import Layout, make_survey
+from ._numerics.sensitivity.geometry import unit_vector
+from ._parts.meshes import check_mesh
+from ._parts.receivers import ModulusReceiver
+from ._parts.survey import layout_of, make_survey
 
 __all__ = ["Case", "case", "cube", "ellipsoid", "make_data", "overlap", "prism", "voxelize"]
 
@@ -195,7 +195,7 @@ def make_data(
     if kind != "components":
         receiver = ModulusReceiver(stations) if kind == "modulus" else magnetics.Point(stations)
         survey = make_survey([receiver], field)
-    layout, rng = Layout.of(survey), np.random.default_rng(random_seed)
+    layout, rng = layout_of(survey), np.random.default_rng(random_seed)
     clean = layout.measure(vectors)
     if kind == "modulus":
         noisy = layout.measure(vectors * (1 + noise * rng.standard_normal(vectors.shape)))

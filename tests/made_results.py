@@ -5,7 +5,7 @@ import pandas as pd
 from discretize import TensorMesh
 from scipy import ndimage
 
-from simpeg_magmodulus._result import Ensemble, Result
+from simpeg_magmodulus._results.result import Ensemble, Result
 
 # The south-west top corner of the core, with digits that single precision would lose.
 CORNER = np.array([455_123.456789012, 7_556_321.987654321, 310.25])

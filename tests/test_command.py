@@ -12,7 +12,7 @@ import pytest
 from discretize import TensorMesh
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._cli import main
+from simpeg_magmodulus._command.cli import main
 from simpeg_magmodulus._workflow import checkpoint
 from simpeg_magmodulus._workflow.progress import ShowProgress
 from small import FIELD, SUSCEPTIBILITY

@@ -9,17 +9,22 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._cli import make_parser
+from simpeg_magmodulus._command.cli import make_parser
 
 PACKAGE, ROOT = Path(mm.__file__).parent, Path(__file__).parents[1]
-LAYERS = {
-    **dict.fromkeys(["_archive", "_threads", "_errors", "_version"], 0),
-    **dict.fromkeys(["_sensitivity", "_levelset"], 1),
-    **dict.fromkeys(["_files", "_pictures", "synthetic"], 3),
-    "_workflow": 4,
-    **dict.fromkeys(["_cli", "_api", "__init__", "__main__"], 5),
-}
-PARTS = 2
+# A module may import from its own folder and from lower layers, never from a layer beside it.
+LAYERS = [
+    ["_basics", "_version"],
+    ["_numerics"],
+    ["_fitting"],
+    ["_parts"],
+    ["_results", "synthetic"],
+    ["_reading", "_writing"],
+    ["_workflow"],
+    ["_command", "_api"],
+    ["__init__", "__main__"],
+]
+PARTS = LAYERS.index(["_parts"])
 
 
 def imports():
@@ -42,7 +47,8 @@ def imports():
 
 
 def layer(module):
-    return LAYERS.get(module.split(".")[1], PARTS)
+    (found,) = (k for k, names in enumerate(LAYERS) if module.split(".")[1] in names)
+    return found
 
 
 def test_imports_run_one_way():
@@ -51,7 +57,8 @@ def test_imports_run_one_way():
     for module, imported in graph.items():
         for other in imported:
             if other.startswith("simpeg_magmodulus."):
-                assert layer(other) <= layer(module), f"{module} imports {other}"
+                same_folder = other.split(".")[1] == module.split(".")[1]
+                assert same_folder or layer(other) < layer(module), f"{module} imports {other}"
             elif layer(module) < PARTS:
                 assert other.split(".")[0] not in ("simpeg", "discretize", "pandas", "matplotlib")
             assert not other.startswith("simpeg.dask")
@@ -94,9 +101,33 @@ def interface():
         )
 
 
-def test_the_public_interface_is_the_recorded_one():
-    recorded = (ROOT / "tests/public_interface.txt").read_text().splitlines()
-    assert set(interface()) == set(recorded)
+def extends(new, old):
+    """Whether a signature is an older one with optional keywords added."""
+    if "(" not in old or not new.startswith(old.partition("(")[0] + "("):
+        return new == old
+    before, after = (
+        ast.parse(f"def f({line.partition('(')[2]}: pass").body[0].args for line in (old, new)
+    )
+    known = [argument.arg for argument in before.kwonlyargs]
+    pairs = zip(after.kwonlyargs, after.kw_defaults, strict=True)
+    kept = [(name, default) for name, default in pairs if name.arg in known or default is None]
+    after.kwonlyargs, after.kw_defaults = [k[0] for k in kept], [k[1] for k in kept]
+    return ast.dump(after) == ast.dump(before)
+
+
+def test_the_public_interface_is_recorded_and_keeps_every_recorded_line():
+    recorded = set((ROOT / "tests/public_interface.txt").read_text().splitlines())
+    current = set(interface())
+    assert current - recorded == set()
+    assert [
+        old for old in recorded - current if not any(extends(new, old) for new in current)
+    ] == []
+
+
+def test_only_optional_keywords_extend_a_signature():
+    assert extends("f(a, *, b=1, c=2, **k)", "f(a, *, c=2, **k)")
+    for changed in "f(a, *, b, c=2)", "f(a, *, c=3)", "f(b, *, c=2)", "f(a)", "g(a, *, c=2)":
+        assert not extends(changed, "f(a, *, c=2)")
 
 
 def test_everything_public_is_documented():

@@ -14,7 +14,7 @@ import pytest
 from discretize import TensorMesh
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._cli import main
+from simpeg_magmodulus._command.cli import main
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)

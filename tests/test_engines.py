@@ -13,7 +13,7 @@ from simpeg import maps
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._sensitivity import choice
+from simpeg_magmodulus._numerics.sensitivity import choice
 from small import ENGINES, FIELD, XYZ, direction, error, prism_matrix, survey_of
 
 TOLERANCE = {"direct": 1e-3, "svd": 3e-3, "fft": 3e-3}

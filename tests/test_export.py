@@ -11,10 +11,10 @@ import pytest
 from discretize import TensorMesh
 
 from made_results import drill, make_ensemble, make_result
-from simpeg_magmodulus._files import export
-from simpeg_magmodulus._files.export import OUTPUTS, check_directory, write_outputs
-from simpeg_magmodulus._files.tables import write_csv
-from simpeg_magmodulus._result import load_result
+from simpeg_magmodulus._results.result import load_result
+from simpeg_magmodulus._writing import export
+from simpeg_magmodulus._writing.export import OUTPUTS, check_directory, write_outputs
+from simpeg_magmodulus._writing.tables import write_csv
 
 # Before pandas 3.1, only this argument reads every digit.
 pytestmark = pytest.mark.filterwarnings("ignore:The 'float_precision' argument")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from made_results import CORNER, ball, block, make_result
-from simpeg_magmodulus._files.surfaces import body_surfaces, cell_surface, write_obj
+from simpeg_magmodulus._writing.surfaces import body_surfaces, cell_surface, write_obj
 
 
 def read_obj(path):

@@ -11,9 +11,9 @@ from simpeg.meta import MetaSimulation
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._levelset.front import Front
-from simpeg_magmodulus._maps import make_grid
-from simpeg_magmodulus._objective import Objective
+from simpeg_magmodulus._fitting.objective import Objective
+from simpeg_magmodulus._numerics.levelset.front import Front
+from simpeg_magmodulus._parts.meshes import make_grid
 from small import ENGINES, SUSCEPTIBILITY, XYZ, error, prism_matrix, survey_of
 
 NONE = np.zeros(0, int)

@@ -7,10 +7,10 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 from made_results import CORNER, TWO_BODIES, ball, drill, make_ensemble, make_result
-from simpeg_magmodulus._pictures.curves import plot_convergence, plot_misfit
-from simpeg_magmodulus._pictures.maps import plot_data
-from simpeg_magmodulus._pictures.slices import plot_plan, plot_section
-from simpeg_magmodulus._pictures.summary import plot_summary
+from simpeg_magmodulus._writing.pictures.curves import plot_convergence, plot_misfit
+from simpeg_magmodulus._writing.pictures.maps import plot_data
+from simpeg_magmodulus._writing.pictures.slices import plot_plan, plot_section
+from simpeg_magmodulus._writing.pictures.summary import plot_summary
 
 
 @pytest.fixture(scope="module")

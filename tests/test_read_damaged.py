@@ -12,12 +12,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from simpeg_magmodulus._files.drill_holes import read_drill_holes
-from simpeg_magmodulus._files.survey import read_survey
-from simpeg_magmodulus._files.topography import read_topography
-from simpeg_magmodulus._files.ubc_mesh import read_mesh, read_model
+from simpeg_magmodulus._reading.drill_holes import read_drill_holes
+from simpeg_magmodulus._reading.survey import read_survey
+from simpeg_magmodulus._reading.topography import read_topography
+from simpeg_magmodulus._reading.ubc_mesh import read_mesh, read_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus._errors.MagModulusWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::simpeg_magmodulus._basics.errors.MagModulusWarning"
+)
 seeded = settings(max_examples=60, derandomize=True, database=None, deadline=None)
 
 

@@ -3,7 +3,7 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from simpeg_magmodulus._files.drill_holes import read_drill_holes
+from simpeg_magmodulus._reading.drill_holes import read_drill_holes
 
 HOLES = """\
 hole,easting,northing,elevation,easting_to,northing_to,elevation_to,inside

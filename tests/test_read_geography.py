@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from simpeg_magmodulus._errors import MagModulusWarning
-from simpeg_magmodulus._files.survey import read_survey
-from simpeg_magmodulus._files.topography import read_topography
+from simpeg_magmodulus._basics.errors import MagModulusWarning
+from simpeg_magmodulus._reading.survey import read_survey
+from simpeg_magmodulus._reading.topography import read_topography
 
-pytestmark = pytest.mark.filterwarnings("error::simpeg_magmodulus._errors.MagModulusWarning")
+pytestmark = pytest.mark.filterwarnings("error::simpeg_magmodulus.MagModulusWarning")
 
 FIELD = (52000, -53, 6)
 # A degree of latitude at the equator is 110,574 m, and UTM scales its central meridian by 0.9996.

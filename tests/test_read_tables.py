@@ -15,11 +15,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from simpeg.potential_fields import magnetics
 
-from simpeg_magmodulus._errors import MagModulusWarning
-from simpeg_magmodulus._files.survey import read_survey
-from simpeg_magmodulus._receivers import ModulusReceiver
+from simpeg_magmodulus._basics.errors import MagModulusWarning
+from simpeg_magmodulus._parts.receivers import ModulusReceiver
+from simpeg_magmodulus._reading.survey import read_survey
 
-pytestmark = pytest.mark.filterwarnings("error::simpeg_magmodulus._errors.MagModulusWarning")
+pytestmark = pytest.mark.filterwarnings("error::simpeg_magmodulus.MagModulusWarning")
 
 FIELD = (52000, -53, 6)
 HEADER = "easting,northing,elevation,tmi\n"

@@ -9,12 +9,12 @@ from discretize import TensorMesh
 from numpy.testing import assert_allclose, assert_array_equal
 from simpeg.utils.io_utils import read_mag3d_ubc, write_mag3d_ubc
 
-from simpeg_magmodulus._errors import MagModulusWarning
-from simpeg_magmodulus._files.survey import read_survey
-from simpeg_magmodulus._files.ubc_mesh import read_mesh, read_model
-from simpeg_magmodulus._receivers import ModulusReceiver
+from simpeg_magmodulus._basics.errors import MagModulusWarning
+from simpeg_magmodulus._parts.receivers import ModulusReceiver
+from simpeg_magmodulus._reading.survey import read_survey
+from simpeg_magmodulus._reading.ubc_mesh import read_mesh, read_model
 
-pytestmark = pytest.mark.filterwarnings("error::simpeg_magmodulus._errors.MagModulusWarning")
+pytestmark = pytest.mark.filterwarnings("error::simpeg_magmodulus.MagModulusWarning")
 
 ROWS = "0.0 10.0 30.5 4.5 0.5\n100.0 10.0 31.0 7.25 1.5\n"
 CLEAN = "65.0 25.0 50000.0\n65.0 25.0 1\n2\n" + ROWS

@@ -12,10 +12,10 @@ import pytest
 from matplotlib import pyplot
 
 from made_results import CORNER, ball, drill, make_ensemble, make_result
-from simpeg_magmodulus._files.surfaces import body_surfaces
-from simpeg_magmodulus._pictures import facts
-from simpeg_magmodulus._pictures.report import write_report
-from simpeg_magmodulus._pictures.scene import simplify
+from simpeg_magmodulus._writing.pictures import facts
+from simpeg_magmodulus._writing.pictures.report import write_report
+from simpeg_magmodulus._writing.pictures.scene import simplify
+from simpeg_magmodulus._writing.surfaces import body_surfaces
 
 MARKUP = '</script><b id="x">{{ 7 * 7 }} & $\\alpha</b>'
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from .._levelset.bodies import Body
-from .._levelset.grid import Grid
-from .._objective import Objective
-from .._result import r_squared
+from .._fitting.objective import Objective
+from .._numerics.arrays import r_squared
+from .._numerics.levelset.bodies import Body
+from .._numerics.levelset.grid import Grid
 
 _COLUMNS = [
     *("volume", "susceptibility_volume", "easting", "northing", "elevation", "top", "bottom"),

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._archive import PathLike, read_archive, write_archive
-from .._directives.base import LevelSetDirective
+from .._basics.archive import PathLike, read_archive, write_archive
+from .._parts.directives.base import LevelSetDirective
 
 FORMAT_VERSION = 1
 _OPTIMIZER = "iter", "cfl", "newton", "xc", "_velocity", "_damping", "_edited"

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from simpeg import Data
 
-from .._checks import check_deviations, check_observed
-from .._data import SurveyData
-from .._receivers import ModulusReceiver
-from .._survey import Layout, make_survey, orthonormal, plane_columns
-from .._threads import serial_blas
+from .._basics.checks import check_deviations, check_observed
+from .._basics.threads import serial_blas
+from .._fitting.layout import Layout, plane_columns
+from .._numerics.arrays import orthonormal
+from .._parts.data import SurveyData
+from .._parts.receivers import ModulusReceiver
+from .._parts.survey import layout_of, make_survey
 from .dipoles import broad_field
 from .equivalent_layer import layer_field
 
@@ -20,7 +22,7 @@ def unpack(data: Any) -> tuple[Layout, np.ndarray, np.ndarray | None]:
         raise TypeError(
             f"data must be a simpeg.Data, as from read_survey; got {type(data).__name__}."
         )
-    layout = Layout.of(data.survey)
+    layout = layout_of(data.survey)
     if len(data.dobs) != len(layout.rows):
         raise ValueError(f"There are {len(data.dobs)} data for a survey of {len(layout.rows)}.")
     if len(layout.names) > 1:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree, QhullError
 
-from .._survey import block_labels, block_means
+from .._numerics.arrays import block_labels, block_means
 
 
 def extent(stations: np.ndarray) -> float:

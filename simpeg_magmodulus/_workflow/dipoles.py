@@ -7,8 +7,8 @@ costs 5 to 20 % of the modulus. Compact sources fix how the flanks must decay.
 import numpy as np
 import scipy.linalg
 
-from .._sensitivity.kernels import dipole, f32, fast
-from .._survey import block_labels
+from .._numerics.arrays import block_labels
+from .._numerics.sensitivity.kernels import dipole, f32, fast
 from .coverage import extent, surface
 
 _BLOCKS_ACROSS = 24

@@ -12,10 +12,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from simpeg import Data
 
-from .._archive import PathLike
-from .._checks import check_count, check_positive
-from .._errors import MagModulusWarning
-from .._result import Ensemble, Result, load_result
+from .._basics.archive import PathLike
+from .._basics.checks import check_count, check_positive
+from .._basics.errors import MagModulusWarning
+from .._results.result import Ensemble, Result, load_result
 from .checkpoint import require_same
 from .invert import check_start
 from .members import connect, run_members

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from .._sensitivity.choice import working_engine
-from .._sensitivity.engine import Engine
-from .._sensitivity.geometry import Geometry
-from .._survey import block_means, orthonormal
+from .._numerics.arrays import block_means, orthonormal
+from .._numerics.sensitivity.choice import working_engine
+from .._numerics.sensitivity.engine import Engine
+from .._numerics.sensitivity.geometry import Geometry
 from .coverage import extent, left_out, line_spacing, surface
 
 _ITERATIONS = 60

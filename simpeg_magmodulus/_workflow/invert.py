@@ -7,11 +7,11 @@ from discretize import TensorMesh
 from numpy.typing import ArrayLike
 from simpeg import Data
 
-from .._archive import PathLike
-from .._checks import check_choice, check_count, check_positive
-from .._errors import MagModulusWarning
-from .._maps import LevelSetMap
-from .._result import Result
+from .._basics.archive import PathLike
+from .._basics.checks import check_choice, check_count, check_positive
+from .._basics.errors import MagModulusWarning
+from .._parts.maps import LevelSetMap
+from .._results.result import Result
 from .checkpoint import Checkpoint
 from .problem import Problem, prepare
 from .solve import solve

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._result import Result
+from .._results.result import Result
 from .problem import Problem
 from .solve import solve
 

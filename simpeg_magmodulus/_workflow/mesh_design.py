@@ -4,7 +4,7 @@ import numpy as np
 from discretize import TensorMesh
 from scipy import ndimage
 
-from .._survey import block_means
+from .._numerics.arrays import block_means
 from .coverage import extent, line_spacing, surface
 
 _LAYERS = 32

@@ -10,16 +10,19 @@ from numpy.typing import ArrayLike
 from simpeg import Data
 from simpeg.data_misfit import L2DataMisfit
 
-from .._archive import fingerprint
-from .._checks import check_active, check_choice, check_direction, check_mesh, check_points
-from .._constraints import held_cells
-from .._data import SurveyData
-from .._directives.nuisance import NO_DIRECTION
-from .._maps import LevelSetMap, make_grid
-from .._sensitivity.choice import ENGINES, check_engine, require_memory
-from .._sensitivity.engine import Engine
-from .._simulation import BaseSimulation3D, Simulation3DComponents, Simulation3DModulus
-from .._survey import Layout
+from .._basics.archive import fingerprint
+from .._basics.checks import check_choice, check_direction, check_points
+from .._basics.memory import require_memory
+from .._fitting.layout import Layout
+from .._numerics.sensitivity.choice import ENGINES, check_engine
+from .._numerics.sensitivity.engine import Engine
+from .._parts.constraints import held_cells
+from .._parts.data import SurveyData
+from .._parts.directives.nuisance import NO_DIRECTION
+from .._parts.maps import LevelSetMap
+from .._parts.meshes import check_active, check_mesh, make_grid
+from .._parts.simulation import BaseSimulation3D, Simulation3DComponents, Simulation3DModulus
+from .._parts.survey import layout_of
 from .conversion import remove_plane, to_modulus, unpack
 from .coverage import extent, surface
 from .mesh_design import below_ground, design_mesh
@@ -68,7 +71,7 @@ class Problem:
 
     def simulation(self, data: Data, chi_map: LevelSetMap | None) -> BaseSimulation3D:
         """Return a simulation of `data` or of `modulus`, its engine not yet built."""
-        kind = Simulation3DModulus if Layout.of(data.survey).is_modulus else Simulation3DComponents
+        kind = Simulation3DModulus if layout_of(data.survey).is_modulus else Simulation3DComponents
         return kind(
             self.mesh,
             data.survey,
@@ -91,7 +94,7 @@ class Problem:
 
     def digest(self, *more: Any) -> str:
         """Return a fingerprint of everything that the result depends on."""
-        layout, mesh = Layout.of(self.data.survey), self.mesh
+        layout, mesh = layout_of(self.data.survey), self.mesh
         return fingerprint(
             *(
                 layout.stations,
@@ -122,7 +125,7 @@ def prepare(
     check_engine(engine)
     check_choice("fit", fit, ("measured", "modulus"))
     data, notes = with_deviations(data)
-    layout = Layout.of(data.survey)
+    layout = layout_of(data.survey)
     extent(layout.stations)
     estimate = isinstance(magnetization, str) and magnetization == "estimate"
     if estimate and (layout.is_modulus or fit == "modulus"):

@@ -5,8 +5,8 @@ import time
 
 from tqdm import tqdm
 
-from .._directives.base import LevelSetDirective
-from .._result import r_squared
+from .._numerics.arrays import r_squared
+from .._parts.directives.base import LevelSetDirective
 
 _LOG_SECONDS = 30
 

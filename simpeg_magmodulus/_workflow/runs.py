@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from .. import synthetic
-from .._archive import atomic, refuse_existing
-from .._checks import check_count, check_positive
-from .._files.drill_holes import read_drill_holes
-from .._files.export import OUTPUTS, check_directory, write_outputs
-from .._files.survey import read_survey
-from .._files.ubc_mesh import read_mesh, read_model
-from .._pictures.summary import plot_summary
-from .._result import Ensemble, Result
-from .._threads import set_threads
+from .._basics.archive import atomic, refuse_existing
+from .._basics.checks import check_count, check_positive
+from .._basics.threads import set_threads
+from .._reading.drill_holes import read_drill_holes
+from .._reading.survey import read_survey
+from .._reading.ubc_mesh import read_mesh, read_model
+from .._results.result import Ensemble, Result
+from .._writing.export import OUTPUTS, check_directory, write_outputs
+from .._writing.pictures.summary import plot_summary
 from .ensemble import invert_ensemble
 from .invert import invert
 

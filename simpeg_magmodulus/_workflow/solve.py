@@ -11,20 +11,21 @@ from simpeg.data_misfit import L2DataMisfit
 from simpeg.inverse_problem import BaseInvProblem
 from simpeg.inversion import BaseInversion
 
-from .._directives.defaults import default_directives
-from .._directives.history import RecordHistory
-from .._directives.nuisance import fit_direction
-from .._directives.schedules import AdaptH1Weight
-from .._directives.simplify import SimplifyBodies
-from .._levelset.bodies import separate
-from .._maps import LevelSetMap
-from .._objective import Objective
-from .._optimization import StochasticLevelSet
-from .._regularization import H1Regularization
-from .._result import Result
-from .._sensitivity.geometry import unit_vector
-from .._survey import COMPONENTS, Layout, plane_columns
-from .._threads import serial_blas
+from .._basics.threads import serial_blas
+from .._fitting.layout import COMPONENTS, plane_columns
+from .._fitting.objective import Objective
+from .._numerics.levelset.bodies import separate
+from .._numerics.sensitivity.geometry import unit_vector
+from .._parts.directives.defaults import default_directives
+from .._parts.directives.history import RecordHistory
+from .._parts.directives.nuisance import fit_direction
+from .._parts.directives.schedules import AdaptH1Weight
+from .._parts.directives.simplify import SimplifyBodies
+from .._parts.maps import LevelSetMap
+from .._parts.optimization import StochasticLevelSet
+from .._parts.regularization import H1Regularization
+from .._parts.survey import layout_of
+from .._results.result import Result
 from .._version import __version__
 from .appraisal import tabulate, warnings_about
 from .checkpoint import Checkpoint
@@ -114,7 +115,7 @@ def _lead_in(
     if not isinstance(start, str):
         return start, direction, []
     modulus, grid = problem.modulus, chi_map._grid
-    layout = Layout.of(modulus.survey)
+    layout = layout_of(modulus.survey)
 
     def from_modulus(direction: Direction) -> np.ndarray:
         moment = (
@@ -125,7 +126,7 @@ def _lead_in(
         )
 
     phi = from_modulus(direction)
-    if problem.fit == "modulus" or Layout.of(problem.data.survey).is_modulus:
+    if problem.fit == "modulus" or layout_of(problem.data.survey).is_modulus:
         return phi, direction, []
     if problem.estimate:
         (term,) = Objective(problem.misfit(problem.data, chi_map, None)).terms

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from .._levelset.bodies import separate
-from .._levelset.grid import Grid
-from .._maps import LevelSetMap, make_grid
-from .._objective import Objective
-from .._result import Ensemble, Result
+from .._fitting.objective import Objective
+from .._numerics.levelset.bodies import separate
+from .._numerics.levelset.grid import Grid
+from .._parts.maps import LevelSetMap
+from .._parts.meshes import make_grid
+from .._results.result import Ensemble, Result
 from .appraisal import bounds
 from .problem import Problem
 

@@ -6,14 +6,14 @@ from scipy import ndimage
 from scipy.optimize import minimize
 from skimage.segmentation import watershed
 
-from .._checks import check_finite
-from .._levelset.grid import Grid
-from .._maps import LevelSetMap
-from .._optimization import check_surface
-from .._sensitivity.choice import working_engine
-from .._sensitivity.geometry import Geometry
-from .._sensitivity.weights import sensitivity
-from .._survey import block_means, dot
+from .._basics.checks import check_finite
+from .._numerics.arrays import block_means, dot
+from .._numerics.levelset.grid import Grid
+from .._numerics.sensitivity.choice import working_engine
+from .._numerics.sensitivity.geometry import Geometry
+from .._numerics.sensitivity.weights import sensitivity
+from .._parts.maps import LevelSetMap
+from .._parts.optimization import check_surface
 
 #: How strongly each kind of start leans toward the cells that the data see least.
 STYLES = {"data": 1.0, "shallow": 0.75, "deep": 1.2}

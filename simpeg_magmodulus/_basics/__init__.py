@@ -1,0 +1,1 @@
+"""Checks, stored containers, memory, threads and errors."""

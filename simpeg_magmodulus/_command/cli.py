@@ -1,0 +1,203 @@
+"""The ``magmodulus`` command: its arguments, messages and exit codes."""
+
+import argparse
+import logging
+import shlex
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._version import __version__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    options = vars(make_parser().parse_args(words))
+    command, quiet = options.pop("command"), options.pop("quiet")
+    logger, handler = logging.getLogger("simpeg_magmodulus"), logging.StreamHandler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            from .._workflow import runs  # only now, so that --help answers at once
+
+            run = runs.run_demo if command == "demo" else runs.run_survey
+            line = shlex.join(["magmodulus", *words])
+            print(run(command_line=line, progress=not quiet, **options))
+    except KeyboardInterrupt:
+        hint = "" if command == "demo" else " Repeat the command with --resume to go on."
+        print(f"magmodulus: interrupted.{hint}", file=sys.stderr)
+        return 130
+    except (ValueError, OSError, MemoryError, ImportError, RuntimeError) as error:
+        print(f"magmodulus: error: {error}", file=sys.stderr)
+        return 1
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    return 0
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Return the parser of every subcommand."""
+    parser = argparse.ArgumentParser(
+        prog="magmodulus",
+        description="Find the shapes of buried magnetic bodies. Units: m, nT, degrees, SI.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add_command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    invert = add_command("invert", "invert a survey file, and write a report")
+    invert.add_argument(
+        "--susceptibility", type=float, required=True, metavar="SI", help="of the bodies"
+    )
+    invert.add_argument(
+        "--seed",
+        type=int,
+        default=0,
+        dest="random_seed",
+        metavar="N",
+        help="of the shuffling (default: 0)",
+    )
+
+    ensemble = add_command("ensemble", "invert over a range of susceptibilities, seeds and starts")
+    add = ensemble.add_argument
+    add(
+        "--susceptibility",
+        type=float,
+        nargs=2,
+        required=True,
+        metavar=("LOW", "HIGH"),
+        help="the range to try",
+    )
+    add(
+        "--steps",
+        type=int,
+        default=7,
+        metavar="N",
+        help="susceptibilities, evenly spaced in ratio (default: 7)",
+    )
+    add(
+        "--seeds",
+        type=int,
+        nargs="+",
+        default=[0],
+        dest="random_seeds",
+        metavar="N",
+        help="of the shuffling (default: 0)",
+    )
+    add(
+        "--scheduler",
+        dest="client",
+        metavar="ADDRESS",
+        help="of a Dask cluster to run the members on",
+    )
+
+    for command in invert, ensemble:
+        _add_survey_arguments(command)
+        _add_model_arguments(command)
+        _add_run_arguments(command, "run").add_argument(
+            "--resume", action="store_true", help="go on from the checkpoint of a broken run"
+        )
+    _add_run_arguments(add_command("demo", "invert a synthetic case; needs no data"), "demo")
+    return parser
+
+
+def _add_survey_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "survey", help="UBC MAG3D observations, Geosoft XYZ or a table; may be compressed"
+    )
+    add = parser.add_argument_group("reading the survey").add_argument
+    add(
+        "--field",
+        type=float,
+        nargs=3,
+        metavar=("NT", "INC", "DEC"),
+        help="the Earth's field: strength, inclination (down), declination",
+    )
+    add("--date", help="take the field from the IGRF, such as 1990-07-01")
+    add(
+        "--columns",
+        type=_pair,
+        nargs="+",
+        metavar="ROLE=NAME",
+        help="such as easting=X data=MAG; roles: easting, northing, longitude, latitude, "
+        "elevation, ground, clearance, data, uncertainty",
+    )
+    add("--kind", choices=["tmi", "modulus"], help="what the data are")
+    add("--crs", help="the projection, such as EPSG:32754")
+    add(
+        "--window",
+        type=float,
+        nargs=4,
+        metavar=("W", "E", "S", "N"),
+        help="keep only these stations",
+    )
+    add("--topography", metavar="FILE", help="points on the ground")
+
+
+def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--mesh", metavar="FILE", help="a UBC mesh (default: designed from the survey)")
+    add("--start", metavar="FILE", help="a UBC model on that mesh to start from")
+    add(
+        "--magnetization",
+        nargs="+",
+        action=_Direction,
+        metavar="X",
+        help="'estimate', or INC DEC (default: induced)",
+    )
+    add(
+        "--drill-holes",
+        metavar="FILE",
+        help="a table of intervals known to be inside or outside a body",
+    )
+    add(
+        "--fit",
+        choices=["measured", "modulus"],
+        default="measured",
+        help="the data to finish on (default: measured)",
+    )
+    add("--no-simplify", dest="simplify", action="store_false", help="keep every body's free form")
+    add("--engine", choices=["auto", "svd", "direct", "fft"], default="auto", help="default: auto")
+
+
+def _add_run_arguments(parser: argparse.ArgumentParser, out: str) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("the run")
+    group.add_argument(
+        "--out", default=out, metavar="FOLDER", help=f"for the outputs (default: {out})"
+    )
+    group.add_argument("--overwrite", action="store_true", help="replace an earlier run there")
+    group.add_argument("--threads", type=int, metavar="N", help="default: every core")
+    group.add_argument(
+        "--quiet", action="store_true", help="show only warnings, errors and the summary"
+    )
+    return group
+
+
+def _pair(text: str) -> tuple[str, str | None]:
+    role, equals, name = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected ROLE=NAME, such as data=MAG; got {text!r}")
+    return role, name or None
+
+
+class _Direction(argparse.Action):
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, *_: Any
+    ) -> None:  # type: ignore[override]
+        if values == ["estimate"]:
+            namespace.magnetization = "estimate"
+            return
+        try:
+            inclination, declination = map(float, values)
+        except ValueError:
+            parser.error(f"--magnetization takes 'estimate' or INC DEC, got {' '.join(values)!r}")
+        namespace.magnetization = inclination, declination

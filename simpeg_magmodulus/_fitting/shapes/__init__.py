@@ -1,0 +1,1 @@
+"""Fitting parametric shapes to the data, and choosing among them."""

@@ -1,0 +1,1 @@
+"""Kernels, level-set operations and shapes. Arrays only."""

@@ -1,0 +1,75 @@
+"""Choosing an engine by its estimated time and memory."""
+
+import logging
+from dataclasses import astuple
+
+import numpy as np
+
+from ..._basics.memory import available_memory, require_memory
+from ..._basics.threads import thread_count
+from .direct import DirectEngine
+from .engine import Cost, Engine
+from .fft import FFTEngine
+from .geometry import Geometry
+from .svd import SVDEngine
+
+ENGINES: dict[str, type[DirectEngine | SVDEngine | FFTEngine]] = {
+    "direct": DirectEngine,
+    "svd": SVDEngine,
+    "fft": FFTEngine,
+}
+_SWEEPS = 150  # forward and adjoint passes over all stations in a typical inversion
+
+logger = logging.getLogger("simpeg_magmodulus")
+
+
+def check_engine(name: str) -> str:
+    """Return `name` if it is an engine's, or "auto"."""
+    if name not in (*ENGINES, "auto"):
+        raise ValueError(f"Unknown engine {name!r}. Choose from {[*ENGINES, 'auto']}.")
+    return name
+
+
+def choose_engine(name: str, geometry: Geometry, filled: float, turning: bool = False) -> str:
+    """Return the engine to use, or refuse if it cannot fit in memory.
+
+    `filled` is the share of the cells that a call is expected to touch. If the magnetization is
+    `turning`, a stored engine is needed three times over.
+    """
+    names = list(ENGINES) if name == "auto" else [name]
+    costs = {key: ENGINES[key].cost(geometry, filled) for key in names}
+    if turning:
+        costs = {
+            key: Cost(*(np.array(astuple(c)) * (1 if key == "direct" else 3)))
+            for key, c in costs.items()
+        }
+    available = available_memory()
+    fitting = [key for key in names if costs[key].memory <= available]
+    best = min(fitting, key=lambda key: _seconds(costs[key])) if fitting else names[0]
+    require_memory(
+        costs[best].memory,
+        f"The {best!r} engine, for {len(geometry.stations):,} stations and "
+        f"{len(geometry.cells):,} cells,",
+        "Use engine='auto', larger cells, or a smaller window.",
+    )
+    if name == "auto":
+        estimates = "; ".join(
+            f"{key} {_seconds(cost) / thread_count():,.1f} s and {cost.memory / 1e6:,.0f} MB"
+            for key, cost in costs.items()
+        )
+        logger.info(
+            "Engine %r is the fastest that fits in memory (estimates: %s).", best, estimates
+        )
+    return best
+
+
+def working_engine(geometry: Geometry, sweeps: int) -> Engine:
+    """Return the quicker of the engines that need little set-up, for a dense side problem."""
+    direct, fft = DirectEngine.cost(geometry, 1.0), FFTEngine.cost(geometry, 1.0)
+    if _seconds(fft, sweeps) < _seconds(direct, sweeps) and fft.memory < available_memory():
+        return FFTEngine(geometry)
+    return DirectEngine(geometry)
+
+
+def _seconds(cost: Cost, sweeps: int = _SWEEPS) -> float:
+    return cost.setup + sweeps * cost.sweep

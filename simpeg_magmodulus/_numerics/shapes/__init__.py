@@ -1,0 +1,1 @@
+"""Bodies described by a few parameters."""

@@ -1,0 +1,1 @@
+"""The parts of a SimPEG inversion, named as SimPEG's own."""

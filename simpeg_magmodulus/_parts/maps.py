@@ -1,0 +1,89 @@
+"""The map from a level set to susceptibility."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from discretize import TensorMesh
+from numpy.typing import ArrayLike
+from simpeg.maps import IdentityMap
+
+from .._basics.checks import check_positive
+from .._numerics.levelset.equations import heaviside, heaviside_derivative
+from .meshes import check_active, check_mesh, make_grid
+
+
+class LevelSetMap(IdentityMap):
+    """Susceptibility κ₀ H(φ) from a level set φ that is positive inside the bodies.
+
+    The model is φ on the active cells, as a signed distance in metres.
+
+    Parameters
+    ----------
+    mesh : discretize.TensorMesh
+        A 3D mesh.
+    susceptibility : float
+        The bodies' SI susceptibility, κ₀.
+    active_cells : (n_cells,) array_like of bool, optional
+        The cells that may be magnetic. By default all.
+    width : float, optional
+        The distance in metres over which H rises from 0 to 1. By default one cell of the mesh's
+        uniform core, which makes H the cell's filled fraction. 0 gives the paper's sharp step,
+        whose derivative is zero.
+    """
+
+    def __init__(
+        self,
+        mesh: TensorMesh,
+        susceptibility: float,
+        active_cells: ArrayLike | None = None,
+        *,
+        width: float | None = None,
+    ) -> None:
+        self._active_cells = check_active(check_mesh(mesh), active_cells)
+        super().__init__(mesh=mesh, nP=int(self._active_cells.sum()))
+        self.susceptibility = susceptibility
+        self._grid = make_grid(mesh, self._active_cells)
+        self._width = self._grid.size if width is None else check_positive("width", width, True)
+
+    @property
+    def susceptibility(self) -> float:
+        """The bodies' SI susceptibility."""
+        return self._susceptibility
+
+    @susceptibility.setter
+    def susceptibility(self, value: float) -> None:
+        self._susceptibility = check_positive("susceptibility", value)
+
+    @property
+    def active_cells(self) -> np.ndarray:
+        """Mask of the cells that may be magnetic."""
+        return self._active_cells
+
+    @property
+    def width(self) -> float:
+        """The width of the Heaviside's ramp, in metres."""
+        return self._width
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Number of active cells, twice."""
+        return self.nP, self.nP
+
+    @property
+    def is_linear(self) -> bool:
+        """False."""
+        return False
+
+    def deriv(self, m: np.ndarray, v: np.ndarray | None = None) -> Any:
+        """Return the derivative at the level set `m` in SI per metre, or its product with `v`."""
+        derivative = sp.diags(self.susceptibility * heaviside_derivative(m, self.width)).tocsr()
+        return derivative if v is None else derivative @ v
+
+    def _transform(self, m: np.ndarray) -> np.ndarray:
+        return self.susceptibility * heaviside(m, self.width)
+
+    def _matches(self, mesh: TensorMesh, active: np.ndarray) -> bool:
+        """Return whether the map is for these cells."""
+        same_mesh = mesh is self.mesh or self.mesh.equals(mesh)
+        return same_mesh and np.array_equal(active, self.active_cells)

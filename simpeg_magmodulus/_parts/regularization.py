@@ -1,0 +1,99 @@
+"""The H1 regularization of a level set."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from discretize import TensorMesh
+from numpy.typing import ArrayLike
+from simpeg.regularization import BaseRegularization
+
+from .meshes import check_active, check_mesh, make_grid
+
+
+class H1Regularization(BaseRegularization):
+    """The H1 semi-norm of a level set: ∫ ‖∇φ‖² dV, divided by the volume of one core cell.
+
+    It has no units and ignores any reference model. Under `StochasticLevelSet` it acts as a
+    surface tension: each cell face of a body's surface costs 2β in the data misfit.
+
+    Parameters
+    ----------
+    mesh : discretize.TensorMesh
+        A 3D mesh.
+    active_cells : (n_cells,) array_like of bool, optional
+        The cells on which φ is given. By default all.
+    """
+
+    def __init__(self, mesh: TensorMesh, active_cells: ArrayLike | None = None) -> None:
+        self._mesh, self._active = check_mesh(mesh), check_active(mesh, active_cells)
+        super().__init__(mesh, active_cells=self._active)
+
+    def __call__(self, m: np.ndarray, f: Any = None) -> float:
+        """Return the semi-norm of the level set `m`, in metres on the active cells."""
+        self._check(m)
+        array = np.zeros(len(self._active))
+        array[self._active] = m
+        array = array.reshape(self._mesh.shape_cells, order="F")
+        return float(
+            sum(np.sum((w * np.diff(array, axis=a)) ** 2) for a, w in enumerate(self._faces))
+        )
+
+    @property
+    def nP(self) -> int:
+        """Number of active cells."""
+        return int(self._active.sum())
+
+    @property
+    def W(self) -> sp.csr_matrix:
+        """The identity: the faces' weights are part of `f_m`."""
+        return sp.identity(self._gradient.shape[0], format="csr")
+
+    def f_m(self, m: np.ndarray) -> np.ndarray:
+        """Return the weighted slope of `m` across each face between active cells."""
+        self._check(m)
+        return self._gradient @ m
+
+    def f_m_deriv(self, m: np.ndarray) -> sp.csr_matrix:
+        """Return the derivative of `f_m`, which is constant."""
+        return self._gradient
+
+    def _check(self, m: np.ndarray) -> None:
+        if len(m) != self.nP:
+            raise ValueError(
+                f"The model has {len(m)} values, but H1Regularization has {self.nP} active cells. "
+                "Give it the same active_cells as the map."
+            )
+
+    @cached_property
+    def _faces(self) -> list[np.ndarray]:
+        """For each axis, the square root of each inner face's share of the integral."""
+        widths = np.ix_(*self._mesh.h)
+        volume = make_grid(self._mesh, self._active).size ** 3
+        active = self._active.reshape(self._mesh.shape_cells, order="F")
+        faces = []
+        for axis in range(3):
+            low, high = _sides(axis)
+            distance = (widths[axis][low] + widths[axis][high]) / 2
+            area = widths[axis - 1] * widths[axis - 2]
+            faces.append(np.sqrt(area / distance / volume) * (active[low] & active[high]))
+        return faces
+
+    @cached_property
+    def _gradient(self) -> sp.csr_matrix:
+        numbers = (np.cumsum(self._active) - 1).reshape(self._mesh.shape_cells, order="F")
+        blocks = []
+        for axis, weights in enumerate(self._faces):
+            used = weights > 0
+            columns = np.column_stack([numbers[side][used] for side in _sides(axis)]).ravel()
+            entries = np.outer(weights[used], [-1, 1]).ravel()
+            starts = np.arange(0, len(entries) + 1, 2)
+            blocks.append(sp.csr_matrix((entries, columns, starts), (len(starts) - 1, self.nP)))
+        return sp.vstack(blocks, format="csr")
+
+
+def _sides(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Return the indices of the cells below and above the inner faces across an axis."""
+    before = (slice(None),) * axis
+    return (*before, slice(None, -1)), (*before, slice(1, None))

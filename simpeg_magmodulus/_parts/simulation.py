@@ -1,0 +1,377 @@
+"""Forward simulations of modulus and component data."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from discretize import TensorMesh
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+from simpeg import props
+from simpeg.potential_fields import magnetics
+from simpeg.simulation import BaseSimulation
+
+from .._basics.archive import PathLike
+from .._basics.checks import check_direction, check_finite, check_positive
+from .._fitting.layout import Layout
+from .._numerics.arrays import dot
+from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
+from .._numerics.sensitivity.direct import DirectEngine
+from .._numerics.sensitivity.engine import Engine
+from .._numerics.sensitivity.geometry import Geometry, unit_vector
+from .._numerics.sensitivity.svd import TOLERANCE, SVDEngine
+from .maps import LevelSetMap
+from .meshes import check_active, check_mesh
+from .receivers import ModulusReceiver
+from .survey import layout_of, make_survey
+
+_BODY_SHARE = 0.08  # of the cells, typically, in the bodies or the band of a level set
+
+
+class BaseSimulation3D(BaseSimulation):
+    """What the two simulations share: all but the kind of data."""
+
+    chi, chiMap, chiDeriv = props.Invertible("Magnetic susceptibility (SI)")
+
+    def __init__(
+        self,
+        mesh: TensorMesh,
+        survey: magnetics.Survey | None = None,
+        *,
+        chi: ArrayLike | None = None,
+        chiMap: Any = None,
+        active_cells: ArrayLike | None = None,
+        magnetization: tuple[float, float] | None = None,
+        engine: str = "auto",
+        svd_tolerance: float = TOLERANCE,
+        svd_threshold: float | None = None,
+        svd_file: PathLike | None = None,
+        **kwargs: Any,
+    ) -> None:
+        self._mesh = check_mesh(mesh)
+        if active_cells is None and isinstance(chiMap, LevelSetMap):
+            active_cells = chiMap.active_cells
+        self._active_cells = check_active(mesh, active_cells)
+        self._engine_name = check_engine(engine)
+        if check_positive("svd_tolerance", svd_tolerance) >= 1:
+            raise ValueError(f"svd_tolerance is relative and must be below 1, got {svd_tolerance}.")
+        if svd_threshold is not None:
+            svd_threshold = check_positive("svd_threshold", svd_threshold)
+        if svd_file is not None and engine != "svd":
+            raise ValueError(f"svd_file needs engine='svd', not {engine!r}.")
+        if svd_file is not None and not Path(svd_file).parent.is_dir():
+            raise FileNotFoundError(f"The folder of svd_file {svd_file} does not exist.")
+        self._svd_options, self._svd_file = (float(svd_tolerance), svd_threshold), svd_file
+        self._magnetization = check_direction(magnetization)
+        super().__init__(survey=survey, **kwargs)
+        self.chi, self.chiMap = chi, chiMap
+        if chiMap is not None and chiMap.shape[0] not in ("*", self._n_active):
+            raise ValueError(
+                f"chiMap gives {chiMap.shape[0]} values, but {self._n_active} cells are active. "
+                "Give the map and the simulation the same active_cells."
+            )
+        if isinstance(chiMap, LevelSetMap) and not chiMap._matches(mesh, self._active_cells):
+            raise ValueError("chiMap was made for another mesh or other active_cells.")
+
+    @property
+    def mesh(self) -> TensorMesh:
+        """The mesh."""
+        return self._mesh
+
+    @property
+    def active_cells(self) -> np.ndarray:
+        """Mask of the cells that may be magnetic."""
+        return self._active_cells
+
+    @property
+    def engine(self) -> str:
+        """The engine asked for. `engine_info` tells which one ``"auto"`` chose."""
+        return self._engine_name
+
+    @property
+    def survey(self) -> magnetics.Survey:
+        """The survey. Assign it again after changing its stations or field."""
+        return self._survey
+
+    @survey.setter
+    def survey(self, survey: magnetics.Survey | None) -> None:
+        self._built: Engine | None = None
+        self._entries: DirectEngine | None = None
+        self._survey = None if survey is None else self._accepted(survey)
+        self._known_layout = None if survey is None else layout_of(self._survey)
+        #: Added to the prediction; `FitRegional` sets it.
+        self._regional: np.ndarray | float = 0.0
+        #: Derivatives of the data by what directives fit besides the shape.
+        self._free: dict[str, np.ndarray] = {}
+        if survey is not None and len(buried := self._geometry().buried_stations()):
+            raise ValueError(
+                f"{len(buried)} stations are inside active cells; the first is number {buried[0]} "
+                f"at {self._layout.stations[buried[0]].tolist()}. Elevation is positive up. "
+                "Lower the mesh, or leave out the cells above ground with active_cells."
+            )
+
+    @property
+    def magnetization(self) -> tuple[float, float] | None:
+        """Inclination and declination of the magnetization in degrees, or None if induced."""
+        return self._magnetization
+
+    @magnetization.setter
+    def magnetization(self, direction: tuple[float, float] | None) -> None:
+        self._magnetization = check_direction(direction)
+        if self._built is not None:
+            self._built = self._built.steered(self._moment)
+
+    def engine_info(self) -> dict[str, Any]:
+        """Build the engine if need be, and describe it.
+
+        Returns
+        -------
+        dict
+            ``engine`` (its name) and ``memory`` (bytes held). For ``"svd"`` also the layers'
+            ``ranks`` and measured relative ``errors``, top layer first, and the largest as
+            ``error``. For ``"fft"`` also the number of ``planes`` and of near-field
+            ``corrections``.
+        """
+        return self._engine.info()
+
+    def fields(self, m: ArrayLike | None = None) -> np.ndarray:
+        """Compute the anomalous field.
+
+        Parameters
+        ----------
+        m : (n_parameters,) array_like, optional
+            The model; by default the current one.
+
+        Returns
+        -------
+        (n_stations, 3) numpy.ndarray
+            The east, north and up components, in nT.
+        """
+        if m is not None:
+            self.model = check_finite("The model", m)
+        chi = check_finite("The susceptibility", self.chi)
+        if chi.size not in (1, self._n_active):
+            raise ValueError(f"Got {chi.size} susceptibilities for {self._n_active} active cells.")
+        return self._field_of(np.broadcast_to(chi, self._n_active))
+
+    def dpred(self, m: ArrayLike | None = None, f: np.ndarray | None = None) -> np.ndarray:
+        """Predict the data.
+
+        Parameters
+        ----------
+        m : (n_parameters,) array_like, optional
+            The model; by default the current one.
+        f : (n_stations, 3) numpy.ndarray, optional
+            The model's `fields`, to save computing them.
+
+        Returns
+        -------
+        (n_data,) numpy.ndarray
+            The data in nT, ordered by receiver, station and component.
+        """
+        return self._layout.measure(self.fields(m) if f is None else f) + self._regional
+
+    def Jvec(self, m: ArrayLike, v: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
+        """Return the Jacobian at the model `m`, whose fields are `f`, times a model vector `v`."""
+        return self.getJ(m, f) @ v
+
+    def Jtvec(self, m: ArrayLike, v: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
+        """Return the transposed Jacobian at `m`, whose fields are `f`, times a data vector `v`."""
+        return self.getJ(m, f).T @ v
+
+    def getJ(self, m: ArrayLike, f: np.ndarray | None = None) -> LinearOperator:
+        """Return the Jacobian without forming it.
+
+        Parameters
+        ----------
+        m : (n_parameters,) array_like
+            The model.
+        f : (n_stations, 3) numpy.ndarray, optional
+            The model's `fields`, to save computing them.
+
+        Returns
+        -------
+        (n_data, n_parameters) scipy.sparse.linalg.LinearOperator
+            The derivative of the data, in nT, by the model.
+        """
+        axes, derivative, cells = self._linearize(m, f)
+        layout = self._layout
+
+        def times(v: np.ndarray) -> np.ndarray:
+            return dot(axes, layout.spread(self._field_of(derivative @ v.ravel())))
+
+        def transposed_times(v: np.ndarray) -> np.ndarray:
+            gradient = np.zeros(self._n_active)
+            gradient[cells] = self._engine.adjoint(layout.collect(axes * v.reshape(-1, 1)), cells)
+            return derivative.T @ gradient
+
+        shape = len(axes), derivative.shape[1]
+        return LinearOperator(shape, times, transposed_times, dtype=float)
+
+    def getJtJdiag(self, m: ArrayLike, W: Any = None, f: np.ndarray | None = None) -> np.ndarray:
+        """Return the diagonal of JᵀWᵀWJ.
+
+        Parameters
+        ----------
+        m : (n_parameters,) array_like
+            The model.
+        W : (n_data, n_data) sparse matrix or (n_data,) numpy.ndarray, optional
+            Diagonal data weights, in 1/nT.
+        f : (n_stations, 3) numpy.ndarray, optional
+            The model's `fields`, to save computing them.
+
+        Returns
+        -------
+        (n_parameters,) numpy.ndarray
+            The squared length of each weighted column of the Jacobian.
+        """
+        axes, derivative, cells = self._linearize(m, f)
+        if W is not None:
+            axes = axes * (W if np.ndim(W) == 1 else W.diagonal())[:, None]
+        direct, rows, derivative = self._direct, self._layout.rows, derivative[cells]
+        if np.bincount(derivative.indices).max(initial=0) <= 1:  # one cell a parameter
+            return derivative.power(2).T @ direct.squares(axes, cells, rows)
+        diagonal, step = np.zeros(derivative.shape[1]), 1 + 4_000_000 // len(cells)
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            block = direct.grouped(axes[part], cells, rows[part], np.arange(len(rows[part])))
+            diagonal += np.sum((block @ derivative) ** 2, axis=0)
+        return diagonal
+
+    def _accepted(self, survey: magnetics.Survey) -> magnetics.Survey:
+        """Return the survey to simulate, or refuse the one given."""
+        raise NotImplementedError
+
+    def _linearize(
+        self, m: ArrayLike | None, f: np.ndarray | None
+    ) -> tuple[np.ndarray, sp.csr_matrix, np.ndarray]:
+        """Return the data's axes, the map's derivative, and the cells where that is not zero."""
+        if self.chiMap is None:
+            raise ValueError("Derivatives need a chiMap, such as maps.IdentityMap.")
+        if m is not None:
+            self.model = check_finite("The model", m)
+        if f is None:
+            f = self.fields() if self._layout.is_modulus else self._layout.stations
+        derivative = sp.csr_matrix(self.chiDeriv @ sp.identity(len(self.model), format="csr"))
+        derivative.eliminate_zeros()
+        cells = np.flatnonzero(np.diff(derivative.indptr))
+        return self._layout.axes(f), derivative, cells
+
+    def _field_of(self, chi: np.ndarray) -> np.ndarray:
+        cells = np.flatnonzero(chi)
+        return self._engine.forward(cells, chi[cells])
+
+    @property
+    def _n_active(self) -> int:
+        return int(np.count_nonzero(self._active_cells))
+
+    @property
+    def _layout(self) -> Layout:
+        if self._known_layout is None:
+            raise ValueError("The simulation has no survey. Set simulation.survey.")
+        return self._known_layout
+
+    @property
+    def _moment(self) -> np.ndarray:
+        strength, *induced = self._layout.field
+        return strength * unit_vector(*(self._magnetization or induced))
+
+    def _geometry(self) -> Geometry:
+        edges = self.mesh.nodes_x, self.mesh.nodes_y, self.mesh.nodes_z
+        cells = np.flatnonzero(self._active_cells)
+        return Geometry(self._layout.stations, edges, cells, self._moment)
+
+    def _chosen_engine(self, turning: bool = False) -> str:
+        """Return the engine's name, refusing one that cannot fit in memory."""
+        filled = _BODY_SHARE if isinstance(self.chiMap, LevelSetMap) else 1.0
+        return choose_engine(self._engine_name, self._geometry(), filled, turning)
+
+    @property
+    def _engine(self) -> Engine:
+        if self._built is None:
+            geometry, path = self._geometry(), self._svd_file
+            if path is not None and Path(path).exists():
+                self._built = SVDEngine.load(path, geometry, *self._svd_options)
+            elif (name := self._chosen_engine()) == "svd":
+                self._built = factors = SVDEngine(geometry, *self._svd_options)
+                if path is not None:
+                    factors.save(path)
+            else:
+                self._built = ENGINES[name](geometry)
+        return self._built
+
+    @property
+    def _direct(self) -> DirectEngine:
+        """The source of single kernel entries, whatever the engine."""
+        if self._entries is None:
+            built = self._built
+            self._entries = (
+                built if isinstance(built, DirectEngine) else DirectEngine(self._geometry())
+            )
+        return self._entries.steered(self._moment)
+
+
+_PARAMETERS = """
+    Parameters
+    ----------
+    mesh : discretize.TensorMesh
+        A 3D mesh in metres: x east, y north, z up.
+    survey : simpeg.potential_fields.magnetics.Survey, optional
+        {survey}
+    chi : (n_active,) array_like, optional
+        SI susceptibility of the active cells, if there is no `chiMap`.
+    chiMap : simpeg.maps.IdentityMap, optional
+        Any map from the model to the susceptibility of the active cells.
+    active_cells : (n_cells,) array_like of bool, optional
+        The cells that may be magnetic. By default those of a `LevelSetMap`, else all.
+    magnetization : tuple of float, optional
+        Inclination (positive down) and declination of the magnetization, in degrees. By default
+        the inducing field's. Its strength stays susceptibility times that field.
+    engine : {{"auto", "svd", "direct", "fft"}}, optional
+        How the kernel is applied. ``"auto"`` picks by estimated time and memory.
+    svd_tolerance : float, optional
+        Relative error at which each layer's SVD is cut.
+    svd_threshold : float, optional
+        Cut at this absolute singular value instead, as the paper does with 1e-5. It refers to
+        the point-dipole kernel in km⁻³, without cell volume or field strength.
+    svd_file : str or os.PathLike, optional
+        Where the SVD factors are kept: read if the file exists, else written. A file made for
+        other geometry is refused.
+    **kwargs
+        Passed to ``simpeg.simulation.BaseSimulation``.
+    """
+
+
+class Simulation3DModulus(BaseSimulation3D):
+    __doc__ = "The modulus of the anomalous magnetic field, in nT.\n" + _PARAMETERS.format(
+        survey="A survey of `ModulusReceiver`, or of bx, by and bz. The latter is replaced by a\n"
+        "        copy with one datum a station: give ``simulation.survey`` to ``simpeg.Data``."
+    )
+
+    def _accepted(self, survey: magnetics.Survey) -> magnetics.Survey:
+        layout = layout_of(survey)
+        if layout.is_modulus:
+            return survey
+        if "tmi" in layout.names:
+            raise ValueError(
+                "This is a total-field (tmi) survey, and a total-field anomaly is not a modulus. "
+                "Convert the data with to_modulus, or use Simulation3DComponents."
+            )
+        given = survey.source_field.receiver_list
+        if all(sorted(receiver.components) == ["bx", "by", "bz"] for receiver in given):
+            locations = [receiver.locations for receiver in given]
+        else:
+            locations = [layout.stations[layout.rows[layout.triplets()[:, 0]]]]
+        return make_survey([ModulusReceiver(points) for points in locations], layout.field)
+
+
+class Simulation3DComponents(BaseSimulation3D):
+    __doc__ = "The total-field anomaly and the field's components, in nT.\n" + _PARAMETERS.format(
+        survey="A survey of stock ``Point`` receivers of tmi, bx, by or bz."
+    )
+
+    def _accepted(self, survey: magnetics.Survey) -> magnetics.Survey:
+        if "modulus" in layout_of(survey).names:
+            raise ValueError("The survey holds a ModulusReceiver. Use Simulation3DModulus for it.")
+        return survey

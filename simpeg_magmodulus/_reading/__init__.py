@@ -1,0 +1,1 @@
+"""Readers of surveys, meshes, topography and drill holes."""

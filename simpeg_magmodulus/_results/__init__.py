@@ -1,0 +1,1 @@
+"""What an inversion returns, and its stored format."""

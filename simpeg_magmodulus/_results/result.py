@@ -1,0 +1,225 @@
+"""What an inversion and an ensemble return, and their stored format."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from discretize import TensorMesh
+
+from .._basics.archive import PathLike, read_archive, refuse_existing, write_archive
+from .._numerics.arrays import r_squared
+
+FORMAT_VERSION = 1
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Result:
+    """The bodies that `invert` found, and how well they explain the data.
+
+    Attributes
+    ----------
+    mesh : discretize.TensorMesh
+        The mesh.
+    level_set : (n_cells,) numpy.ndarray
+        Signed distance to the nearest body's surface in metres, positive inside.
+    susceptibility : (n_cells,) numpy.ndarray
+        SI susceptibility: the bodies' value times each cell's filled fraction, 0 in air.
+    active_cells : (n_cells,) numpy.ndarray of bool
+        The cells that bodies were free to occupy.
+    inside, outside : (n_cells,) numpy.ndarray of bool
+        The cells that drill holes held inside and outside a body.
+    observed, predicted : (n_data,) numpy.ndarray
+        The data in input order, in nT. `predicted` includes `regional`.
+    regional : (n_data,) numpy.ndarray
+        The fitted regional plane, in nT. Zero for modulus data.
+    standard_deviation : (n_data,) numpy.ndarray
+        The uncertainties that weighted the fit, in nT.
+    locations : (n_data, 3) numpy.ndarray
+        Easting, northing and elevation of each datum, in metres.
+    components : (n_data,) numpy.ndarray of str
+        What each datum is: ``"modulus"``, ``"tmi"``, ``"bx"``, ``"by"`` or ``"bz"``.
+    field : tuple of float
+        Strength (nT), inclination and declination (degrees) of the inducing field.
+    magnetization : tuple of float
+        Inclination and declination of the bodies' magnetization, in degrees.
+    bodies : pandas.DataFrame
+        One row a body, largest first: ``body`` (its number, from 1), ``volume`` (m³),
+        ``susceptibility_volume`` (SI m³), the centroid's ``easting``, ``northing`` and
+        ``elevation``, the elevations of its ``top`` and ``bottom``, its ``extent_east``,
+        ``extent_north`` and ``extent_vertical`` (m), and ``strike`` and ``dip`` (degrees; the
+        body dips to the right of its strike; neither means anything for a body that is about as
+        wide every way). ``shape`` is ``"free"``, or the simple solid that stands for the body.
+    body_labels : (n_cells,) numpy.ndarray of int
+        The number of the body that holds each cell's centre, or 0.
+    history : pandas.DataFrame
+        One row an epoch: ``epoch``, ``stage`` (the data being fitted), ``method``, ``misfit``
+        (mean squared residual in standard deviations), ``r_squared``, ``volume`` (m³),
+        ``n_bodies``, ``change`` (share of the volume that moved), ``cfl``, ``beta`` and
+        ``seconds``.
+    warnings, assumptions : list of str
+        What to distrust, with the remedy; and what was assumed or chosen for you.
+    settings : dict
+        The arguments and library versions that repeat the run.
+    """
+
+    mesh: TensorMesh
+    level_set: np.ndarray
+    susceptibility: np.ndarray
+    active_cells: np.ndarray
+    inside: np.ndarray
+    outside: np.ndarray
+    observed: np.ndarray
+    predicted: np.ndarray
+    regional: np.ndarray
+    standard_deviation: np.ndarray
+    locations: np.ndarray
+    components: np.ndarray
+    field: tuple[float, float, float]
+    magnetization: tuple[float, float]
+    bodies: pd.DataFrame
+    body_labels: np.ndarray
+    history: pd.DataFrame
+    warnings: list[str]
+    assumptions: list[str]
+    settings: dict[str, Any]
+
+    @property
+    def r_squared(self) -> float:
+        """Share of the observed data's variance that the prediction explains."""
+        return r_squared(self.observed, self.predicted)
+
+    @property
+    def misfit(self) -> float:
+        """Mean squared residual in standard deviations: 1 at the stated noise."""
+        return float(np.mean(((self.predicted - self.observed) / self.standard_deviation) ** 2))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the result to one file, which `load_result` reads.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file, by convention ``*.npz``.
+        overwrite : bool, optional
+            Replace the file if it exists.
+        """
+        _save(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result: {len(self.bodies)} bodies, R² {self.r_squared:.4f}, "
+            f"{len(self.warnings)} warnings>"
+        )
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Ensemble:
+    """The spread of bodies over susceptibilities, seeds and starts. It is not a posterior.
+
+    Members that failed, or that the data rule out, are listed but take no part in the spread,
+    with one exception. The limit of what fits lies between two of the susceptibilities tried, so
+    the ranges of top and bottom reach to the next ruled-out one, if it is within a factor of 1.6.
+    They are also half a cell wider at each end than the members' values.
+
+    Attributes
+    ----------
+    reference : Result
+        The member nearest the middle of the accepted susceptibilities, of those with the usual
+        number of bodies. Its mesh and body numbers are the ensemble's.
+    frequency : (n_cells,) numpy.ndarray
+        The share of accepted members that put each cell inside a body.
+    members : pandas.DataFrame
+        One row a member: ``susceptibility`` (SI), ``seed``, ``start``, ``misfit``,
+        ``r_squared``, ``n_bodies``, ``susceptibility_volume`` (SI m³), the magnetization's
+        ``inclination`` and ``declination`` (degrees), ``ruled_out``, and ``error`` (empty
+        unless the member failed, when its figures are NaN).
+    bodies : pandas.DataFrame
+        One row a body of `reference`: ``body``, ``easting``, ``northing``, ``found`` (the share
+        of accepted members that have it), and ``top``, ``bottom`` (elevations, m) and
+        ``susceptibility_volume`` (SI m³), each with the suffixes ``_min``, ``_median`` and
+        ``_max``.
+    warnings : list of str
+        Failed members, and what the range of susceptibilities leaves open.
+    """
+
+    reference: Result
+    frequency: np.ndarray
+    members: pd.DataFrame
+    bodies: pd.DataFrame
+    warnings: list[str]
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the ensemble to one file, which `load_result` reads.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file, by convention ``*.npz``.
+        overwrite : bool, optional
+            Replace the file if it exists.
+        """
+        _save(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        return f"<Ensemble: {len(self.members)} members, {len(self.bodies)} bodies>"
+
+
+def load_result(path: PathLike) -> Result | Ensemble:
+    """Read what `Result.save` or `Ensemble.save` wrote.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+
+    Returns
+    -------
+    Result or Ensemble
+        Whichever was saved.
+    """
+    header, arrays = read_archive(path, "result", FORMAT_VERSION)
+    return _unpack(header["content"], "result", arrays)
+
+
+def _save(value: Result | Ensemble, path: PathLike, overwrite: bool) -> None:
+    refuse_existing(path, overwrite)
+    arrays: dict[str, np.ndarray] = {}
+    content = _pack(value, "result", arrays)
+    write_archive(path, "result", FORMAT_VERSION, {"content": content}, arrays, compress=True)
+
+
+def _pack(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Describe `value` in JSON, moving its arrays into `arrays`."""
+    if isinstance(value, np.ndarray):
+        arrays[name] = value.astype(str) if value.dtype == object else value
+        return {"type": "array"}
+    if isinstance(value, Result | Ensemble):
+        kind = type(value).__name__.lower()
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}
+    elif isinstance(value, pd.DataFrame):
+        kind, parts = "table", {column: value[column].to_numpy() for column in value}
+    elif isinstance(value, TensorMesh):
+        kind, parts = (
+            "mesh",
+            dict(zip(("x", "y", "z", "origin"), (*value.h, value.origin), strict=True)),
+        )
+    else:
+        return {"type": "tuple" if isinstance(value, tuple) else "json", "value": value}
+    packed = {key: _pack(part, f"{name}.{key}", arrays) for key, part in parts.items()}
+    return {"type": kind, "parts": packed}
+
+
+def _unpack(node: dict[str, Any], name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """Undo `_pack`."""
+    kind = node["type"]
+    if kind == "array":
+        return arrays[name]
+    if "value" in node:
+        return tuple(node["value"]) if kind == "tuple" else node["value"]
+    parts = {key: _unpack(part, f"{name}.{key}", arrays) for key, part in node["parts"].items()}
+    if kind == "table":
+        return pd.DataFrame(parts)
+    if kind == "mesh":
+        return TensorMesh([parts[axis] for axis in "xyz"], origin=parts["origin"])
+    return {"result": Result, "ensemble": Ensemble}[kind](**parts)

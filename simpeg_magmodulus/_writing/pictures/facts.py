@@ -1,0 +1,158 @@
+"""The report's figures, put into words and tables."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._results.result import Ensemble, Result
+from .axes import DATA_NAMES, metres
+from .curves import member_status
+from .maps import components_of
+from .region import Region, cell_size, reference_of
+
+# Columns of text by heading.
+Table = dict[str, list[str]]
+
+
+def summary(result: Result | Ensemble, truth: np.ndarray) -> dict[str, str]:
+    """Return the run in a few lines, by heading."""
+    single = reference_of(result)
+    names = ", ".join(DATA_NAMES[component] for component in components_of(single))
+    rms = np.sqrt(np.mean((single.observed - single.predicted) ** 2))
+    strength, inclination, declination = single.field
+    sizes = " × ".join(f"{np.diff(nodes).min():.4g}" for nodes in Region(single).nodes)
+    lines = {
+        "Bodies": f"{len(single.bodies)}, with susceptibility × volume of "
+        f"{_amount(single.bodies['susceptibility_volume'].sum())} SI m³ in all",
+        "Fit": f"R² {single.r_squared:.4f}; residual {_amount(rms)} nT RMS; "
+        f"misfit {_amount(single.misfit)}, where 1 is the stated noise",
+        "Data": f"{len(single.observed):,} values: {names}",
+        "Susceptibility": _susceptibility(result),
+        "Inducing field": f"{strength:,.0f} nT, {_direction(inclination, declination)}",
+        "Magnetization": _magnetization(single),
+        "Mesh": f"{' × '.join(map(str, single.mesh.shape_cells))} cells, {sizes} m in the core",
+    }
+    if single.settings.get("crs"):
+        lines["Coordinates"] = str(single.settings["crs"])
+    if truth.any():
+        found = single.level_set > 0
+        overlap = (found & truth).sum() / (found | truth).sum()
+        lines["Overlap with the true bodies"] = f"{overlap:.2f} (intersection over union)"
+    return lines
+
+
+def body_table(result: Result) -> Table:
+    """Return the table of bodies."""
+    bodies, length = result.bodies, partial(metres, cell_size=cell_size(result.mesh))
+    extents = ["extent_east", "extent_north", "extent_vertical"]
+    return {
+        "Body": _column(bodies, "body", str),
+        "Easting (m)": _column(bodies, "easting", length),
+        "Northing (m)": _column(bodies, "northing", length),
+        "Elevation (m)": _column(bodies, "elevation", length),
+        "Top (m)": _column(bodies, "top", length),
+        "Bottom (m)": _column(bodies, "bottom", length),
+        "Extent E × N × Z (m)": [" × ".join(map(length, row)) for row in bodies[extents].values],
+        "Strike (°)": _column(bodies, "strike", _degrees),
+        "Dip (°)": _column(bodies, "dip", _degrees),
+        "Shape": _column(bodies, "shape", str),
+        "Volume (m³)": _column(bodies, "volume", _amount),
+        "Susceptibility × volume (SI m³)": _column(bodies, "susceptibility_volume", _amount),
+    }
+
+
+def hole_table(result: Result) -> Table:
+    """Return how many cells the drill holes held, and in how many the bodies agree."""
+    found = result.level_set > 0
+    return {
+        "Known to be": ["inside a body", "outside every body"],
+        "Cells": [f"{result.inside.sum():,}", f"{result.outside.sum():,}"],
+        "Honoured": [f"{found[result.inside].sum():,}", f"{(~found[result.outside]).sum():,}"],
+    }
+
+
+def spread(ensemble: Ensemble) -> dict[str, Any]:
+    """Return the count of an ensemble's members, and its two tables."""
+    bodies, members, status = ensemble.bodies, ensemble.members, member_status(ensemble)
+    length = partial(metres, cell_size=cell_size(ensemble.reference.mesh))
+
+    def ranges(name: str, style: Callable[[Any], str]) -> list[str]:
+        parts = (_column(bodies, f"{name}_{end}", style) for end in ("median", "min", "max"))
+        return [f"{median} ({low} to {high})" for median, low, high in zip(*parts, strict=True)]
+
+    return {
+        "count": ", ".join(
+            f"{(status == name).sum()} {name}" for name in ("accepted", "ruled out", "failed")
+        ),
+        "bodies": {
+            "Body": _column(bodies, "body", str),
+            "Easting (m)": _column(bodies, "easting", length),
+            "Northing (m)": _column(bodies, "northing", length),
+            "Found in": _column(bodies, "found", "{:.0%}".format),
+            "Top (m)": ranges("top", length),
+            "Bottom (m)": ranges("bottom", length),
+            "Susceptibility × volume (SI m³)": ranges("susceptibility_volume", _amount),
+        },
+        "members": {
+            "Susceptibility (SI)": _column(members, "susceptibility", "{:.3g}".format),
+            "Seed": _column(members, "seed", str),
+            "Start": _column(members, "start", str),
+            "Misfit": _column(members, "misfit", _amount),
+            "R²": _column(members, "r_squared", "{:.4f}".format),
+            "Bodies": _column(members, "n_bodies", "{:.0f}".format),
+            "Susceptibility × volume (SI m³)": _column(members, "susceptibility_volume", _amount),
+            "Inclination (°)": _column(members, "inclination", _degrees),
+            "Declination (°)": _column(members, "declination", _degrees),
+            "Status": [
+                f"failed: {error}" if name == "failed" else str(name)
+                for name, error in zip(status, members["error"], strict=True)
+            ],
+        },
+    }
+
+
+def _susceptibility(result: Result | Ensemble) -> str:
+    single = reference_of(result)
+    value = single.settings.get("susceptibility", single.susceptibility.max())
+    assumed = " to ".join(f"{end:.3g}" for end in np.unique([np.min(value), np.max(value)]))
+    if isinstance(result, Result):
+        return f"{assumed} SI, assumed. The data fix its product with volume, not its value."
+    tried = result.members["susceptibility"]
+    accepted = tried[member_status(result) == "accepted"]
+    return (
+        f"Not known. Of {tried.min():.3g} to {tried.max():.3g} SI tried, members from "
+        f"{accepted.min():.3g} to {accepted.max():.3g} SI are accepted. The reference member, "
+        f"which the other lines here describe, assumes {assumed} SI."
+    )
+
+
+def _magnetization(result: Result) -> str:
+    direction = _direction(*result.magnetization)
+    setting = result.settings.get("magnetization")
+    if setting is None:
+        return f"Assumed induced, along the field: {direction}"
+    dips, azimuths = np.radians([result.magnetization, result.field[1:]]).T
+    cosine = np.sin(dips).prod() + np.cos(dips).prod() * np.cos(azimuths[0] - azimuths[1])
+    angle = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
+    origin = "Estimated from the data" if setting == "estimate" else "Given"
+    return f"{origin}: {direction}, which is {angle:.0f}° from the inducing field"
+
+
+def _direction(inclination: float, declination: float) -> str:
+    return f"inclination {inclination:z.1f}°, declination {declination:z.1f}°"
+
+
+def _column(table: pd.DataFrame, name: str, style: Callable[[Any], str]) -> list[str]:
+    return ["–" if pd.isna(value) else style(value) for value in table[name]]
+
+
+def _degrees(value: float) -> str:
+    return f"{value:z.0f}"
+
+
+def _amount(value: float) -> str:
+    """Format to three figures, with thousands marked in place of an exponent."""
+    return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -1,0 +1,158 @@
+"""The report: one HTML file that needs no network."""
+
+import base64
+import io
+import json
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..._basics.archive import PathLike, atomic, refuse_existing
+from ..._results.result import Ensemble, Result
+from ..._version import __version__
+from . import facts
+from .curves import plot_convergence, plot_misfit
+from .maps import MAPS, components_of, plot_data
+from .region import Region, reference_of, true_cells
+from .scene import describe_scene
+from .slices import plot_plan, plot_section
+
+MOST_SLICED = 4
+PANEL_WIDTH = 4.3  # inches
+
+
+def write_report(
+    result: Result | Ensemble,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    true_model: np.ndarray | None = None,
+) -> Path:
+    """Write the warnings, maps, sections, 3D view, tables and settings as one offline page.
+
+    Parameters
+    ----------
+    result : Result or Ensemble
+        What to report. An ensemble adds its spread to the report of its reference member.
+    path : str or os.PathLike
+        The HTML file.
+    overwrite : bool, optional
+        Replace the file if it exists.
+    true_model : (n_cells,) numpy.ndarray, optional
+        Known bodies, positive inside, to show beside the recovered ones.
+
+    Returns
+    -------
+    pathlib.Path
+        The file written.
+    """
+    path = Path(path)
+    refuse_existing(path, overwrite)
+    single = reference_of(result)
+    truth = true_cells(single.mesh, true_model)
+    warnings = single.warnings
+    spread = None
+    if isinstance(result, Ensemble):
+        warnings = list(dict.fromkeys([*result.warnings, *warnings]))
+        spread = {**facts.spread(result), "misfit": _picture([partial(plot_misfit, result)])}
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("report.html").render(
+        version=__version__,
+        source=single.settings.get("source"),
+        summary=facts.summary(result, truth),
+        warnings=warnings,
+        assumptions=single.assumptions,
+        scene=describe_scene(single, truth),
+        bodies=facts.body_table(single),
+        spread=spread,
+        maps=_maps(single),
+        slices=_slices(result, truth),
+        holes=_holes(result, truth),
+        convergence=_picture([partial(plot_convergence, single)]),
+        settings={name: _as_text(value) for name, value in single.settings.items()},
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return path
+
+
+def _maps(result: Result) -> list[str]:
+    """Return a row of maps for each component."""
+    width, height = np.ptp(result.locations[:, :2], axis=0)
+    return [
+        _picture(
+            [partial(plot_data, result, which, component=component) for which in MAPS],
+            height=1 + 2.7 * min(height / width if width else np.inf, 1.5),
+            layout="ABC",
+        )
+        for component in components_of(result)
+    ]
+
+
+def _slices(result: Result | Ensemble, truth: np.ndarray) -> dict[str, str]:
+    """Return a row of slices through each of the largest bodies, by caption."""
+    single = reference_of(result)
+    region = Region(single)
+    captions = {body: f"Through body {body}" for body in single.bodies["body"][:MOST_SLICED]}
+    return {
+        caption: _slices_through(result, region, region.middle_of(body), truth)
+        for body, caption in (captions or {1: "Through the middle of the mesh"}).items()
+    }
+
+
+def _holes(result: Result | Ensemble, truth: np.ndarray) -> dict[str, Any] | None:
+    """Return the count of drilled cells, and slices through the column with the most."""
+    single = reference_of(result)
+    region = Region(single)
+    points = region.points(single.inside | single.outside)
+    if not len(points):
+        return None
+    counts = region.crop(single.inside | single.outside).sum(axis=2)
+    east, north = np.unravel_index(counts.argmax(), counts.shape)
+    column = points[(points[:, :2] == (region.centres[0][east], region.centres[1][north])).all(1)]
+    picture = _slices_through(result, region, column[len(column) // 2], truth)
+    return {"table": facts.hole_table(single), "picture": picture}
+
+
+def _slices_through(
+    result: Result | Ensemble, region: Region, point: np.ndarray, truth: np.ndarray
+) -> str:
+    """Return the plan and both sections through a point."""
+    east, north, up = region.bounds[1] - region.bounds[0]
+    plots = [
+        partial(plot_plan, result, point[2], true_model=truth),
+        partial(plot_section, result, northing=point[1], true_model=truth),
+        partial(plot_section, result, easting=point[0], true_model=truth),
+    ]
+    if up < 0.4 * min(east, north):  # Flat sections go one above the other, beside the plan.
+        return _picture(plots, height=5.4, layout="AABBB;AACCC")
+    tallest = max(north / east, up / east, up / north)
+    return _picture(plots, height=1.4 + 2.8 * min(tallest, 1.3), layout="ABC")
+
+
+def _picture(plots: Sequence[Callable[..., Axes]], height: float = 3.6, layout: str = "A") -> str:
+    """Draw plots in the lettered panels of `layout`, and return the PNG image as a data address."""
+    figure = Figure(figsize=(PANEL_WIDTH * max(len(plots), 1.7), height), layout="constrained")
+    panels = figure.subplot_mosaic(layout)
+    for plot, letter in zip(plots, sorted(panels), strict=True):
+        plot(ax=panels[letter])
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, bbox_inches="tight")
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

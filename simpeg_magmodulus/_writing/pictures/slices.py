@@ -1,0 +1,219 @@
+"""Plans and sections through the bodies."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ..._results.result import Ensemble, Result
+from .axes import (
+    AXIS_NAMES,
+    BODY,
+    GROUND,
+    INSIDE,
+    OUTSIDE,
+    ROCK,
+    add_colorbar,
+    axes_or_new,
+    label_in_metres,
+    metres,
+)
+from .region import Region, cell_size, reference_of, true_cells
+
+MOST_NUMBERED = 12
+EDGE = "#7a3b0a"
+FILLED = LinearSegmentedColormap.from_list("filled", [ROCK, BODY])
+FREQUENCY = LinearSegmentedColormap.from_list("frequency", [ROCK, "#f6d27a", BODY, "#8c2d04"])
+TRUE_LINE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
+
+
+def plot_plan(
+    result: Result | Ensemble,
+    elevation: float | None = None,
+    *,
+    true_model: np.ndarray | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a horizontal slice through the bodies.
+
+    Parameters
+    ----------
+    result : Result or Ensemble
+        A result shows its bodies, numbered as in its table. An ensemble shows the share of
+        members that put each cell inside a body.
+    elevation : float, optional
+        Where to cut, in metres. By default through the middle of the largest body.
+    true_model : (n_cells,) numpy.ndarray, optional
+        Known bodies, positive inside, to outline with dashes.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    return _plot_slice(result, 2, elevation, true_model, ax)
+
+
+def plot_section(
+    result: Result | Ensemble,
+    *,
+    easting: float | None = None,
+    northing: float | None = None,
+    true_model: np.ndarray | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a vertical slice through the bodies, with the ground and any drill holes in it.
+
+    Parameters
+    ----------
+    result : Result or Ensemble
+        A result shows its bodies, numbered as in its table. An ensemble shows the share of
+        members that put each cell inside a body.
+    easting, northing : float, optional
+        Where to cut, in metres; give at most one. By default the section runs west to east
+        through the middle of the largest body.
+    true_model : (n_cells,) numpy.ndarray, optional
+        Known bodies, positive inside, to outline with dashes.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    if easting is None:
+        return _plot_slice(result, 1, northing, true_model, ax)
+    if northing is not None:
+        raise ValueError("Give a section's easting or its northing, not both.")
+    return _plot_slice(result, 0, easting, true_model, ax)
+
+
+def _plot_slice(
+    result: Result | Ensemble,
+    axis: int,
+    position: float | None,
+    true_model: np.ndarray | None,
+    ax: Axes | None,
+) -> Axes:
+    """Draw the layer of cells that holds `position` along `axis`."""
+    single = reference_of(result)
+    region = Region(single)
+    index = _layer(region, axis, region.middle_of(1)[axis] if position is None else position)
+    truth = true_cells(single.mesh, true_model)
+    across, up = (other for other in range(3) if other != axis)
+    x, y = region.nodes[across], region.nodes[up]
+    layer = (slice(None),) * axis + (index,)
+
+    def cut(values: np.ndarray) -> np.ndarray:
+        return region.crop(values)[layer].T
+
+    ax = axes_or_new(ax)
+    air = ~region.rock[layer].T
+    key: list[Any] = []
+    if isinstance(result, Ensemble):
+        shares = np.ma.array(cut(result.frequency), mask=air)
+        image = ax.pcolormesh(x, y, shares, cmap=FREQUENCY, vmin=0, vmax=1, rasterized=True)
+    else:
+        shares = np.ma.array(cut(single.susceptibility), mask=air)
+        full = single.susceptibility.max() or 1.0
+        ax.pcolormesh(x, y, shares, cmap=FILLED, vmin=0, vmax=full, rasterized=True)
+        # Air holds no true distance. Equal limits either side close an outcrop at the ground.
+        reach = max(np.diff(x).min(), np.diff(y).min())
+        distance = np.where(air, -reach, np.minimum(cut(single.level_set), reach))
+        _outline(ax, x, y, distance, colors=EDGE, linewidths=0.8)
+        key.append(Patch(facecolor=BODY, edgecolor=EDGE, label="Recovered"))
+    if cut(truth).any():
+        style = {f"{name}s": value for name, value in TRUE_LINE.items()}
+        _outline(ax, x, y, cut(truth) - 0.5, **style)
+        key.append(Line2D([], [], label="True", **TRUE_LINE))
+    if axis != 2:
+        ground = region.ground()[layer]
+        key += ax.plot(np.repeat(x, 2)[1:-1], np.repeat(ground, 2), color=GROUND, label="Ground")
+    centres = region.centres[across], region.centres[up]
+    key += _mark_holes(ax, *centres, cut(single.inside), cut(single.outside))
+    _number_bodies(ax, *centres, cut(single.body_labels))
+
+    sky = 0.0 if axis == 2 else 0.06 * (y[-1] - y[0])
+    ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1] + sky))
+    where = metres(region.centres[axis][index], cell_size(single.mesh))
+    kind = "Plan" if axis == 2 else "Section"
+    ax.set_title(f"{kind} at {AXIS_NAMES[axis].lower()} {where} m", fontsize="medium")
+    label_in_metres(ax, across, up)
+    if isinstance(result, Ensemble):
+        add_colorbar(ax, image, "Share of members")
+    _add_legend(ax, key)
+    return ax
+
+
+def _layer(region: Region, axis: int, position: float) -> int:
+    """Return the index of the layer that holds `position`."""
+    nodes = region.nodes[axis]
+    if not nodes[0] <= position <= nodes[-1]:
+        raise ValueError(
+            f"{AXIS_NAMES[axis].lower()} is {position} m, but the active cells run from "
+            f"{nodes[0]:.10g} to {nodes[-1]:.10g} m."
+        )
+    return int(np.searchsorted(nodes[1:-1], position))
+
+
+def _outline(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    """Draw the zero contour of cell values, carried out to the edges `x` and `y`."""
+    if values.min() < 0 < values.max():
+        x, y = (np.r_[nodes[0], (nodes[1:] + nodes[:-1]) / 2, nodes[-1]] for nodes in (x, y))
+        ax.contour(x, y, np.pad(values, 1, mode="edge"), levels=[0], **style)
+
+
+def _mark_holes(
+    ax: Axes, x: np.ndarray, y: np.ndarray, inside: np.ndarray, outside: np.ndarray
+) -> list[Line2D]:
+    """Mark the cells that drill holes held, and return the marks for the legend."""
+    marks = []
+    for cells, marker, colour, label in (
+        (inside, "s", INSIDE, "Drilled: inside"),
+        (outside, "x", OUTSIDE, "Drilled: outside"),
+    ):
+        rows, columns = np.nonzero(cells)
+        if len(rows):
+            size = float(np.clip(150 / max(cells.shape), 1.5, 4))
+            marks += ax.plot(x[columns], y[rows], marker, color=colour, ms=size, label=label)
+    return marks
+
+
+def _number_bodies(ax: Axes, x: np.ndarray, y: np.ndarray, labels: np.ndarray) -> None:
+    """Write the numbers of the largest bodies in the slice beside their middles."""
+    halo = [patheffects.withStroke(linewidth=2, foreground="white")]
+    for body in np.unique(labels[labels > 0])[:MOST_NUMBERED]:
+        rows, columns = np.nonzero(labels == body)
+        middle = np.hypot(rows - rows.mean(), columns - columns.mean()).argmin()
+        ax.annotate(
+            str(body),
+            (x[columns[middle]], y[rows[middle]]),
+            xytext=(3, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize="small",
+            path_effects=halo,
+        )
+
+
+def _add_legend(ax: Axes, handles: list[Any]) -> None:
+    """Put the legend under the axis label, where it hides no body."""
+    if handles:
+        ax.legend(
+            handles=handles,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=4.2,
+            ncols=3,
+            fontsize="small",
+            frameon=False,
+            columnspacing=1,
+            handlelength=1.6,
+        )
