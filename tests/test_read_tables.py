@@ -282,7 +282,7 @@ def test_raw_readings_are_named_and_become_anomalies(read):
         (HEADER + "10,20,30,0\n", {}, "Every datum is zero"),
         (with_column("std", 1, 0, 3), {}, "uncertainty is zero.* line 3"),
         (CLEAN, {"kind": "modulus"}, r"cannot be negative.* line 2 \(-12.5\)"),
-        (CLEAN, {"kind": "bz"}, "'tmi' or 'modulus', not 'bz'"),
+        (CLEAN, {"kind": "rtp"}, "one of tmi, modulus, 1vd, .* not 'rtp'"),
         (CLEAN, {"field": None}, "does not state the inducing field"),
         (CLEAN, {"field": (-53, 6, 52000)}, "in that order"),
         (CLEAN, {"field": (52, -53, 6)}, "1,000 to 100,000 nT"),

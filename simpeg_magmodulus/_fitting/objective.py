@@ -77,7 +77,7 @@ class Objective:
             if not alike or not chi_map._matches(first.mesh, first.active_cells):
                 raise ValueError("The surveys' simulations must share one LevelSetMap.")
         self._least_variance = float(
-            all(getattr(part.data, "_converted", False) for _, part in summands(misfit))
+            all(getattr(part.data, "converted", False) for _, part in summands(misfit))
         )
         self.map: LevelSetMap = first
         self.grid = first._grid

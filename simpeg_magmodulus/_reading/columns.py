@@ -1,77 +1,16 @@
 """Decide which column of a table holds which quantity."""
 
-import re
-import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 
 import numpy as np
 
 from .delimited import Table
+from .names import is_depth, is_named
 from .notes import Notes, counted, quoted
+from .units import field_unit, length_unit, words
 
 Columns = Mapping[str, str | int | None]
-
-_MODULUS = "modulus|amplitude|amp|(mag|magnetic|anomaly)(modulus|amplitude|amp)"
-_TOTAL_FIELD = (
-    "(res|residual)?(tmi|tfa|tma|rmi|rmf|mag|magnetics?|magneticfield|totalfield|totalmagnetic"
-    "(field|intensity))(anomaly|anom|res|resid|residual|final|fin|lev|level+ed|mlev|microlevel+ed"
-    "|cor|corr|corrected|igrf|raw)?|anomaly|deltat"
-)
-_UNSPECIFIC = "data|value|obs|observed|dobs"
-
-# Whole names, once case, punctuation, units and datums are taken out.
-SURVEY_NAMES = {
-    "easting": "eastings?|east|x|e",
-    "northing": "northings?|north|y|n",
-    "longitude": "(gps)?(longitude|long|lon|lng)",
-    "latitude": "(gps)?(latitude|lat)",
-    "elevation": "z|rl|upward|(gps|gnss)z|zgps|galt|(gps|gnss|sensor|station)?"
-    "(elevation|elev|height|ht|altitude|alt)(gps)?",
-    "ground": "(ground|terrain|surface|topography|topo|dem|dtm|srtm)(elevation|elev|level|z|srtm)?",
-    "clearance": "(terrain|ground)?clearance|radar|ralt|(rad|radar|radio|laser)"
-    "(alt|altitude|altimeter)|(height|alt|altitude)?(agl|aboveground)",
-    "data": f"{_TOTAL_FIELD}|{_MODULUS}|{_UNSPECIFIC}",
-    "uncertainty": "(tmi|mag|data|modulus)?(uncertainty|uncert|standarddeviation|std|stdev|stddev"
-    "|sigma|error|err)",
-}
-
-_LENGTHS = {
-    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
-    **dict.fromkeys(("ft", "feet"), 0.3048),
-    "km": 1000.0,
-}
-_FIELDS = {"nt": 1.0, "gamma": 1.0, "gammas": 1.0, "pt": 1e-3, "ut": 1e3, "μt": 1e3}
-_DATUM = re.compile(
-    r"(utm|mga|amg|wgs|nad|gda|agd|etrs|epsg|zone)\d*[ns]?|z?\d\d+[ns]?|coord(inate)?s?|deg(rees?)?"
-    r"|dd|a?[ms]sl|m?asl|orthometric|ellipsoid(al)?"
-)
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold())
-
-
-def _stem(name: str) -> str:
-    words = [word for word in _words(name) if word not in _LENGTHS and word not in _FIELDS]
-    stem = "".join(word for word in words if not _DATUM.fullmatch(word))
-    return re.sub("^(utm|mga)|(utm|coord|(above)?sealevel)$", "", stem)
-
-
-def kind_named(name: str) -> str | None:
-    """Tell the kind of data, ``"tmi"`` or ``"modulus"``, that a column's name implies, if any."""
-    if re.fullmatch(_MODULUS, _stem(name)) or {"modulus", "amplitude"} & set(_words(name)):
-        return "modulus"
-    return "tmi" if re.search("tmi|total", _stem(name)) or _is(name, _TOTAL_FIELD) else None
-
-
-def is_depth(name: str) -> bool:
-    """Tell whether a column's name says that it grows downward."""
-    return any(word.startswith("depth") or word in ("down", "tvd") for word in _words(name))
-
-
-def _is(name: str, pattern: str) -> bool:
-    return re.fullmatch(pattern, _stem(name)) is not None
 
 
 class ColumnChooser:
@@ -80,7 +19,7 @@ class ColumnChooser:
     Parameters
     ----------
     patterns : mapping
-        The usual names of each quantity, as a regular expression.
+        The usual names of each quantity, as regular expressions in order of preference.
     given : mapping, optional
         The user's name or position (from 1) for some quantities; None leaves a quantity out.
     adjustable : bool
@@ -88,7 +27,10 @@ class ColumnChooser:
     """
 
     def __init__(
-        self, patterns: Mapping[str, str], given: Columns | None = None, adjustable: bool = False
+        self,
+        patterns: Mapping[str, Sequence[str]],
+        given: Columns | None = None,
+        adjustable: bool = False,
     ) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"columns must map quantities to the file's columns, not {given!r}.")
@@ -99,23 +41,27 @@ class ColumnChooser:
 
     def is_known(self, name: str) -> bool:
         """Tell whether a name is a usual one, or one that the user gave."""
-        return any(_is(name, pattern) for pattern in self.patterns.values()) or any(
-            isinstance(given, str) and _words(given) == _words(name) and not given.isdigit()
+        usual = (pattern for patterns in self.patterns.values() for pattern in patterns)
+        return any(is_named(name, pattern) for pattern in usual) or any(
+            isinstance(given, str) and words(given) == words(name) and not given.isdigit()
             for given in self.given.values()
         )
 
+    def candidates(self, table: Table, role: str) -> list[int]:
+        """Give the positions of the columns with the best claim to a quantity."""
+        if role in self.given:
+            position = self._locate(table, role)
+            return [] if position is None else [position]
+        taken = {self._locate(table, other) for other in self.given}
+        free = [(at, name) for at, name in enumerate(table.names) if at not in taken]
+        for pattern in self.patterns[role]:
+            if found := [at for at, name in free if is_named(name, pattern)]:
+                return found
+        return []
+
     def find(self, table: Table, role: str) -> int | None:
         """Give the position of a quantity's column, or None if there is none."""
-        if role in self.given:
-            return self._locate(table, role)
-        taken = {self._locate(table, other) for other in self.given}
-        found = [
-            position
-            for position, name in enumerate(table.names)
-            if position not in taken and _is(name, self.patterns[role])
-        ]
-        # A one-letter or unspecific name gives way to a telling one.
-        found = [at for at in found if not _is(table.names[at], f"e|n|{_UNSPECIFIC}")] or found
+        found = self.candidates(table, role)
         if len(found) > 1:
             options = " and ".join(f"{table.label(at)} (column {at + 1})" for at in found)
             remedy = f"Choose with columns, as in {role}={table.names[found[0]]}."
@@ -154,7 +100,7 @@ class ColumnChooser:
             return None
         if isinstance(given, str):
             found = [at for at, name in enumerate(table.names) if name == given] or [
-                at for at, name in enumerate(table.names) if name and _words(name) == _words(given)
+                at for at, name in enumerate(table.names) if name and words(name) == words(given)
             ]
             if len(found) > 1:
                 raise ValueError(
@@ -191,12 +137,13 @@ def read_columns(table: Table, chosen: Mapping[str, int], notes: Notes) -> dict[
     notes.add(f"Columns used: {choices}.")
     values = dict(zip(chosen, table.numbers(list(chosen.values()), notes).T, strict=True))
     for role, position in chosen.items():
-        scales, target = (_FIELDS, "nT") if role in ("data", "uncertainty") else (_LENGTHS, "m")
-        words = _words(table.names[position])[1:] + _words(table.units[position])
-        unit = next((word for word in reversed(words) if word in scales), None)
-        if unit is not None and scales[unit] != 1:
-            values[role] = values[role] * scales[unit]
-            notes.add(f"Column {table.label(position)} was converted from {unit} to {target}.")
+        is_field = role in ("data", "uncertainty")
+        declared = table.names[position], table.units[position]
+        unit = field_unit(*declared) if is_field else length_unit(*declared)
+        if unit is not None and unit.scale != 1:
+            values[role] = values[role] * unit.scale
+            target = "nT/m" if unit.per_length else "nT" if is_field else "m"
+            notes.add(f"Column {table.label(position)} was converted from {unit.name} to {target}.")
     return values
 
 

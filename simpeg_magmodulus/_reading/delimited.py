@@ -6,7 +6,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,10 +28,15 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",":
 _COMMENT = re.compile(
     rf"""\s*"?(?!{"|".join(map(re.escape, SPREADSHEET_ERRORS))})(?:[#/!%>]+|```)""", re.IGNORECASE
 )
+# Geosoft starts each flight line with its type and number, such as "Line 1010" or "T90".
+_LINE_MARKER = re.compile(
+    r"\s*(?:(line|tie|base|test|trend|special|random)\s*([\w.:-]*)|([ltbsrpd])(\d[\w.:]*))\s*$",
+    re.IGNORECASE,
+)
 _NOT_A_ROW = re.compile(
     rf"""{_COMMENT.pattern}
     | [\s,;|"=_-]*$  # empty, or a rule under the header
-    | \s*(?:(?:line|tie|base|test|trend|special|random)\s*[\w.:-]*|[ltbsrpd]\d[\w.:]*)\s*$""",
+    | {_LINE_MARKER.pattern}""",
     re.IGNORECASE | re.VERBOSE,
 )
 _SURE_DECIMAL_POINT = re.compile(rb"\.(?:\d{1,2}|\d{4,})(?![\d.])|(?:\d{4}|\b0)\.")
@@ -53,6 +58,8 @@ class Table:
         What the header and any row of units say of each column; empty where they say nothing.
     lines : numpy.ndarray
         The line of the file that each row came from.
+    markers : list of (int, str, str)
+        The line of the file, the type and the name of each Geosoft line marker.
     """
 
     names: list[str]
@@ -60,6 +67,7 @@ class Table:
     lines: np.ndarray
     separator: str
     body: bytes
+    markers: list[tuple[int, str, str]] = field(default_factory=list)
 
     def label(self, position: int) -> str:
         """Name a column in a message."""
@@ -136,7 +144,7 @@ def parse_table(
                 break
             if len(_trim(cells)) <= len(names) <= len(cells) and not any(units):
                 units = cells[: len(names)]
-    lines, body = _collect_rows(text, start, separator, len(names), header, notes)
+    lines, body, markers = _collect_rows(text, start, separator, len(names), header, notes)
     if header is not None and data[0].number < header.number:
         notes.warn(
             f"Line {data[0].number} holds numbers but lies above the header on line "
@@ -149,7 +157,7 @@ def parse_table(
         + (f", named on line {header.number}" if header else "")
         + (f", after passing over {counted(passed, 'line')} of titles or units." if passed else ".")
     )
-    return Table(names, units, lines, separator, body)
+    return Table(names, units, lines, separator, body, markers)
 
 
 def _sample(text: str, after: int) -> tuple[list[_Line], list[_Line]]:
@@ -257,12 +265,15 @@ def _find_header(
 
 def _collect_rows(
     text: str, start: int, separator: str, width: int, header: _Line | None, notes: Notes
-) -> tuple[np.ndarray, bytes]:
+) -> tuple[np.ndarray, bytes, list[tuple[int, str, str]]]:
     """Gather the rows, refusing any whose values could land in the wrong columns."""
     numbers, body = array("q"), io.BytesIO()
-    commented = []
+    commented, markers = [], []
     repeated_header = header.text if header else None
     for number, line in numbered_lines(text):
+        if not line[:1].isdigit() and (marker := _LINE_MARKER.match(line)):
+            markers.append((number, (marker[1] or marker[3]).lower(), marker[2] or marker[4] or ""))
+            continue
         if number < start or line == repeated_header:
             continue
         if not line[:1].isdigit() and _NOT_A_ROW.match(line):
@@ -286,4 +297,4 @@ def _collect_rows(
             f"Passed over {counted(len(commented), 'row')} marked as a comment, the first on line "
             f"{commented[0]}."
         )
-    return np.array(numbers), body.getvalue()
+    return np.array(numbers), body.getvalue(), markers

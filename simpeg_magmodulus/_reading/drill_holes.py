@@ -14,9 +14,9 @@ _AXES = {
 }
 _ENDS = [f"{axis}_to" for axis in _AXES]
 _NAMES = {
-    **{axis: f"(from)?({names})(from)?" for axis, names in _AXES.items()},
-    **{f"{axis}_to": f"to({names})|({names})to" for axis, names in _AXES.items()},
-    "inside": "inside",
+    **{axis: [f"(from)?({names})(from)?"] for axis, names in _AXES.items()},
+    **{f"{axis}_to": [f"to({names})|({names})to"] for axis, names in _AXES.items()},
+    "inside": ["inside"],
 }
 _ANSWERS = {
     **dict.fromkeys(("1", "1.0", "1,0", "yes", "y", "true", "inside", "in"), True),

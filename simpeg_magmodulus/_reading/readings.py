@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .names import COMPONENTS, GRADIENTS
 from .notes import Notes, counted
 from .stations import Stations
 
@@ -11,12 +12,14 @@ _WEAKEST_READING = 20_000.0
 
 def check_readings(stations: Stations, strength: float, notes: Notes) -> np.ndarray:
     """Give the data as anomalies in nT, taking the field's `strength` off raw readings."""
-    data, lines = stations.values["data"], stations.values["line"]
+    data, lines = stations.values["data"], stations.values["file_line"]
     if stations.kind == "components":
         component = stations.values["component"]
         level = max(abs(np.median(data[component == name])) for name in np.unique(component))
+    elif stations.kind in GRADIENTS:
+        level = 0.0
     else:
-        level = np.median(data)
+        level = abs(np.median(data)) if stations.kind in COMPONENTS else np.median(data)
     near_field = abs(level - strength) < 0.1 * strength
     found = f"The data lie around {level:,.0f} nT and look like raw readings of the whole field"
     if near_field and stations.kind == "tmi":
@@ -36,9 +39,8 @@ def check_readings(stations: Stations, strength: float, notes: Notes) -> np.ndar
             "subtract the main field in the file",
             "modulus": "not the modulus of the anomalous field. For magnetometer readings give "
             "kind tmi",
-            "components": "not anomalies. Subtract the main field in the file",
-        }
-        raise ValueError(f"{found}, {remedy[stations.kind]}.")
+        }.get(stations.kind, "not anomalies. Subtract the main field in the file")
+        raise ValueError(f"{found}, {remedy}.")
     if not data.any():
         raise ValueError("Every datum is zero. Check that the file and column hold measurements.")
     if stations.kind == "modulus" and (negative := data < 0).any():
@@ -62,8 +64,8 @@ def standard_deviations(stations: Stations, notes: Notes) -> np.ndarray | None:
     if (unusable := ~(values > 0)).any():
         raise ValueError(
             f"The uncertainty is zero, negative or missing in {counted(unusable.sum(), 'row')} of "
-            f"{len(values):,}, first on line {stations.values['line'][unusable][0]}. Give every "
-            "row a positive one, or remove the column."
+            f"{len(values):,}, first on line {stations.values['file_line'][unusable][0]}. Give "
+            "every row a positive one, or remove the column."
         )
     span = " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))
     notes.add(f"The file's uncertainties, {span} nT, were taken as standard deviations.")

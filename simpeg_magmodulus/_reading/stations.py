@@ -4,16 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .columns import (
-    SURVEY_NAMES,
-    ColumnChooser,
-    Columns,
-    complete_rows,
-    is_depth,
-    kind_named,
-    read_columns,
-)
+from .columns import ColumnChooser, Columns, complete_rows, read_columns
 from .delimited import Table, parse_table
+from .flight_lines import read_flight_lines
+from .kinds import settle_kind
+from .names import SURVEY_NAMES, is_depth
 from .notes import Notes, counted
 
 Field = tuple[float, float, float]
@@ -26,17 +21,20 @@ class Stations:
     Attributes
     ----------
     values : dict of numpy.ndarray
-        One array a quantity, keyed as ``columns`` is. ``"line"`` holds each row's line in the file
-        and ``"component"``, where the rows are not all of one kind, SimPEG's name for each.
+        One array a quantity, keyed as ``columns`` is. ``"file_line"`` holds each row's line in the
+        file and ``"component"``, where the rows are not all of one kind, SimPEG's name for each.
     kind : str
-        ``"tmi"``, ``"modulus"`` or ``"components"``.
+        ``"modulus"``, SimPEG's name for a component, or ``"components"`` if the rows differ.
     field : tuple of float or None
         The strength (nT), inclination and declination (degrees) that the file states.
+    name : str
+        What the file calls the data.
     """
 
     values: dict[str, np.ndarray]
     kind: str
     field: Field | None = None
+    name: str = ""
 
     def keep(self, rows: np.ndarray) -> None:
         """Drop all rows but those marked."""
@@ -59,9 +57,14 @@ def read_table_stations(
         chosen["uncertainty"] = position
     values = read_columns(table, chosen, notes)
     rows = complete_rows(table, values, needed, notes)
-    kind = kind or _infer_kind(table.names[chosen["data"]], values["data"][rows], notes)
-    stations = Stations({**values, "line": table.lines}, kind)
+    if (lines := read_flight_lines(table, chooser, notes)) is not None:
+        values["line"] = lines
+    name, unit = table.names[chosen["data"]], table.units[chosen["data"]]
+    stations = Stations({**values, "file_line": table.lines}, "tmi", name=name)
     stations.keep(rows)
+    stations.kind, stations.values["data"] = settle_kind(
+        name, unit, kind, stations.values["data"], notes
+    )
     _drop_lost_positions(stations, notes)
     if "easting" in chosen and "easting" not in chooser.given:
         _refuse_degrees(stations, table.names[chosen["easting"]], table.names[chosen["northing"]])
@@ -106,17 +109,6 @@ def _choose_vertical(table: Table, chooser: ColumnChooser, notes: Notes) -> dict
     return chosen
 
 
-def _infer_kind(name: str, data: np.ndarray, notes: Notes) -> str:
-    if kind := kind_named(name):
-        return kind
-    if data.min() >= 0:
-        notes.warn(
-            "The data were taken to be total-field anomalies, but none is negative and their "
-            "column's name does not say. Give kind, tmi or modulus, to settle it."
-        )
-    return "tmi"
-
-
 def _drop_lost_positions(stations: Stations, notes: Notes) -> None:
     """Drop the rows at (0, 0) that a receiver writes without a fix, if the survey is far away."""
     values = stations.values
@@ -127,7 +119,7 @@ def _drop_lost_positions(stations: Stations, notes: Notes) -> None:
     if lost.any() and not lost.all() and distance[~lost].min() > (1 if in_degrees else 1e5):
         notes.add(
             f"Dropped {counted(lost.sum(), 'row')} placed at (0, 0), far from the survey, the "
-            f"first on line {values['line'][lost][0]}."
+            f"first on line {values['file_line'][lost][0]}."
         )
         stations.keep(~lost)
 

@@ -13,18 +13,13 @@ from .._parts.data import SurveyData
 from .._parts.receivers import ModulusReceiver
 from . import geography
 from .columns import Columns
+from .kinds import check_kind, check_not_reduced, describe
 from .notes import Notes, counted
 from .readings import check_readings, standard_deviations
 from .stations import Field, Stations, read_table_stations
 from .text import FilePath, naming, read_text
 from .topography import extent, load_topography, place_stations
 from .ubc_observations import find_ubc_header, read_ubc_stations
-
-_KINDS = {
-    "tmi": "total-field anomalies",
-    "modulus": "moduli of the anomalous field",
-    "components": "components of the anomalous field",
-}
 
 
 def read_survey(
@@ -52,12 +47,14 @@ def read_survey(
         projection is known. By default the field comes from `date`, or else from a UBC header.
     columns : mapping, optional
         The file's name, or position counted from 1, for any of ``"easting"``, ``"northing"``,
-        ``"longitude"``, ``"latitude"``, ``"elevation"``, ``"ground"``, ``"clearance"``, ``"data"``
-        and ``"uncertainty"``. None leaves a quantity out. The others are found by their usual
-        names.
-    kind : {"tmi", "modulus"}, optional
-        Whether the data are total-field anomalies or moduli of the anomalous field. By default a
-        UBC flag or the column's name decides, and failing those they are total-field anomalies.
+        ``"longitude"``, ``"latitude"``, ``"elevation"``, ``"ground"``, ``"clearance"``, ``"data"``,
+        ``"uncertainty"`` and ``"line"``. None leaves a quantity out. The others are found by their
+        usual names.
+    kind : str, optional
+        What the data are: ``"tmi"`` (total-field anomalies), ``"modulus"``, ``"1vd"`` (the vertical
+        gradient, positive downward), or SimPEG's name for a component or a gradient, such as
+        ``"bz"``, ``"tmi_x"`` or ``"bzz"``, with z upward. By default a UBC flag or the data's name
+        and unit decide, and failing those they are total-field anomalies.
     crs : str, int or pyproj.CRS, optional
         The projection that eastings and northings are in, or that longitudes and latitudes (on
         WGS 84) go to; by default those go to their UTM zone. A geographic system gives their
@@ -90,8 +87,7 @@ def read_survey(
     MagModulusWarning
         If something was read that deserves a check, such as raw magnetometer readings.
     """
-    if kind not in (None, "tmi", "modulus"):
-        raise ValueError(f"kind must be 'tmi' or 'modulus', not {kind!r}.")
+    kind = check_kind(kind)
     given_field = None if field is None else _check_field(field, "field")
     edges = None if window is None else _check_window(window)
     day = None if date is None else geography.parse_date(date)
@@ -108,12 +104,15 @@ def read_survey(
     ground = None if topography is None else load_topography(topography, projection, datum, notes)
     with naming(path):
         locations, ground = place_stations(stations.values, ground, notes)
-        inducing = _choose_field(given_field, day, stations.field, locations, projection, notes)
+        inducing, grid_north = _choose_field(
+            given_field, day, stations.field, locations, projection, notes
+        )
+        check_not_reduced(stations.name, inducing[1])
         data = check_readings(stations, inducing[0], notes)
         deviations = standard_deviations(stations, notes)
 
     receivers, order = _make_receivers(stations, locations, notes)
-    notes.add(f"The data are {len(data):,} {_KINDS[stations.kind]}, over {extent(locations)}.")
+    notes.add(f"The data are {len(data):,} {describe(stations.kind)}, over {extent(locations)}.")
     source = magnetics.UniformBackgroundField(
         receivers, amplitude=inducing[0], inclination=inducing[1], declination=inducing[2]
     )
@@ -124,6 +123,10 @@ def read_survey(
         topography=ground,
         crs=None if projection is None else projection.to_string(),
         notes=notes,
+        lines=stations.values["line"][order] if "line" in stations.values else None,
+        file_lines=stations.values["file_line"][order],
+        measured=True,
+        grid_north=grid_north,
     )
 
 
@@ -175,7 +178,7 @@ def _project(stations: Stations, projection: CRS | None, datum: Any, notes: Note
     if "longitude" not in values:
         return projection
     degrees = values["longitude"], values["latitude"]
-    geography.check_degrees(*degrees, values["line"])
+    geography.check_degrees(*degrees, values["file_line"])
     projection = projection or geography.utm_for(*degrees)
     values["easting"], values["northing"] = geography.transform(*degrees, datum, projection)
     notes.add(
@@ -212,8 +215,8 @@ def _choose_field(
     locations: np.ndarray,
     projection: CRS | None,
     notes: Notes,
-) -> Field:
-    """Give the inducing field, with its declination from grid north."""
+) -> tuple[Field, float]:
+    """Give the field, its declination from grid north, and the turn from true north to that."""
     middle = (locations.min(axis=0) + locations.max(axis=0)) / 2
     if field is not None:
         unused = "" if date is None else "; date was not used"
@@ -231,7 +234,7 @@ def _choose_field(
             f"The field is the header's: {geography.describe_field(field)}, taken to be from grid "
             "north."
         )
-        return field
+        return field, 0.0
     else:
         raise ValueError(
             "The file does not state the inducing field. Give field (strength in nT, inclination, "
@@ -241,9 +244,9 @@ def _choose_field(
         notes.add(f"That replaces the header's field: {geography.describe_field(in_file)}.")
     if projection is None:
         notes.add("Without crs, grid north was taken to be true north.")
-        return field
+        return field, 0.0
     declination = geography.grid_declination(field[2], middle[0], middle[1], projection, notes)
-    return field[0], field[1], declination
+    return (field[0], field[1], declination), (declination - field[2] + 180) % 360 - 180
 
 
 def _make_receivers(
@@ -253,8 +256,8 @@ def _make_receivers(
     order = np.arange(len(locations))
     if stations.kind == "modulus":
         return [ModulusReceiver(locations)], order
-    if stations.kind == "tmi":
-        return [magnetics.Point(locations, components="tmi")], order
+    if stations.kind != "components":
+        return [magnetics.Point(locations, components=stations.kind)], order
     component = stations.values["component"]
     names = list(dict.fromkeys(component.tolist()))
     size = len(names)

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree, QhullError
 
-from .columns import SURVEY_NAMES, ColumnChooser, complete_rows, read_columns
+from .columns import ColumnChooser, complete_rows, read_columns
 from .delimited import parse_table
 from .geography import WGS84, check_degrees, parse_crs, transform
+from .names import SURVEY_NAMES
 from .notes import Notes, counted
 from .stations import choose_horizontal, looks_like_degrees
 from .text import FilePath, naming, read_text
@@ -131,7 +132,7 @@ def place_stations(
             source = "ground column" if "ground" in values else "elevation less the clearance"
             notes.add(f"The ground is the {source} at {counted(len(topography), 'station')}.")
     if topography is not None and ground is not None:
-        _check_clearance(elevation - ground, values["line"], notes)
+        _check_clearance(elevation - ground, values["file_line"], notes)
     else:
         notes.add("The file says nothing of the ground, and no topography was given.")
         if elevation.max() < 0:

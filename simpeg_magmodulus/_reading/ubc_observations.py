@@ -103,7 +103,7 @@ def _read_rows(text: str, count: HeaderLine, flag: float, notes: Notes) -> dict[
             f"{', '.join(needed)} and an optional uncertainty. {cause}"
         )
     columns = table.numbers(range(width), notes).T
-    values = dict(zip([*needed, "uncertainty"], columns, strict=False), line=table.lines)
+    values = dict(zip([*needed, "uncertainty"], columns, strict=False), file_line=table.lines)
     rows = complete_rows(table, values, needed, notes)
     return {role: column[rows] for role, column in values.items()}
 
@@ -126,7 +126,7 @@ def _name_components(stations: Stations, field: np.ndarray) -> None:
     if (oblique := ~(on_axis | total)).any():
         row = oblique.argmax()
         raise ValueError(
-            f"The direction on line {values['line'][row]} ({inclination[row]:g}°, "
+            f"The direction on line {values['file_line'][row]} ({inclination[row]:g}°, "
             f"{declination[row]:g}°) is not east, north, vertical or along the field "
             f"({counted(oblique.sum(), 'such row')} in all). Rotate the data to those axes, or "
             "remove the rows."

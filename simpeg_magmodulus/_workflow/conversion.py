@@ -108,7 +108,7 @@ def to_modulus(data: Data) -> Data:
         topography=getattr(data, "topography", None),
         crs=getattr(data, "crs", None),
         notes=notes,
-        converted=getattr(data, "_converted", False)
+        converted=getattr(data, "converted", False)
         if layout.is_modulus
         else len(layout.names) == 1,
     )

@@ -1,0 +1,87 @@
+"""The usual names of a survey's quantities."""
+
+import re
+
+from .units import without_units, words
+
+MODULUS = "modulus|amplitude|amp|(mag|magnetic|anomaly)(modulus|amplitude|amp)"
+TOTAL_FIELD = (
+    "(res|residual)?(tmi|tfa|tma|rmi|rmf|mag|magnetics?|magneticfield|totalfield|totalmagnetic"
+    "(field|intensity))(anomaly|anom|res|resid|residual|final|fin|lev|level+ed|mlev|microlevel+ed"
+    "|cor|corr|corrected|igrf|raw)?|anomaly|deltat"
+)
+# These three are looked for anywhere in a name, among its words or pairs of words.
+VERTICAL_GRADIENT = (
+    "(1|f|first)?vd|vd1|vdr|[cm]?vg"
+    "|(first)?(v|vrt|vert|vertical)(mag|magnetic)?(grad|gradient|deriv|derivative)"
+)
+REDUCED = "v?rtp|drtp|rte|(reduced|reduction)to(the)?(pole|equator)"
+TRANSFORMED = (
+    "as|asig|ansig|analytic(al)?(signal)?|tga|totalgradient|2vd|vd2|svd|secondvertical|tilt|tdr|thdr?"
+    "|thg|hgm|horizontal(gradient|derivative)|pseudograv(ity)?"
+)
+COMPONENTS = ("bx", "by", "bz")
+GRADIENTS = ("tmi_x", "tmi_y", "tmi_z", "bxx", "bxy", "bxz", "byy", "byz", "bzz")
+_FILTERED = f"({TOTAL_FIELD})?({VERTICAL_GRADIENT}|{REDUCED}|{TRANSFORMED})+({TOTAL_FIELD})?"
+_SIMPEG = "|".join(name.replace("_", "") for name in GRADIENTS)
+_UNSPECIFIC = "data|value|obs|observed|dobs"
+
+# Whole names, once case, punctuation, units and datums are taken out. Each quantity has one or
+# more patterns, and a column that matches a later one gives way to any that matches an earlier.
+SURVEY_NAMES = {
+    "easting": ["eastings?|east|x", "e"],
+    "northing": ["northings?|north|y", "n"],
+    "longitude": ["(gps)?(longitude|long|lon|lng)"],
+    "latitude": ["(gps)?(latitude|lat)"],
+    "elevation": [
+        "z|rl|upward|(gps|gnss)z|zgps|galt|(gps|gnss|sensor|station)?"
+        "(elevation|elev|height|ht|altitude|alt)(gps)?"
+    ],
+    "ground": [
+        "(ground|terrain|surface|topography|topo|dem|dtm|srtm)(elevation|elev|level|z|srtm)?"
+    ],
+    "clearance": [
+        "(terrain|ground)?clearance|radar|ralt|(rad|radar|radio|laser)"
+        "(alt|altitude|altimeter)|(height|alt|altitude)?(agl|aboveground)"
+    ],
+    "data": [
+        f"{TOTAL_FIELD}|{MODULUS}",
+        _UNSPECIFIC,
+        f"({TOTAL_FIELD})?({VERTICAL_GRADIENT}|grad|gradient)|{_SIMPEG}",
+        _FILTERED,
+    ],
+    "uncertainty": [
+        "(tmi|mag|data|modulus)?(uncertainty|uncert|standarddeviation|std|stdev|stddev"
+        "|sigma|error|err)"
+    ],
+    "line": ["(flight|flt|survey)?line(no|num|number|name|id)?", "(profile|traverse)(no|id)?"],
+}
+
+_DATUM = re.compile(
+    r"(utm|mga|amg|wgs|nad|gda|agd|etrs|epsg|zone)\d*[ns]?|z?\d\d+[ns]?|coord(inate)?s?|deg(rees?)?"
+    r"|decimal|dec|dd|dms|a?[ms]sl|m?asl|ahd|orthometric|ellipsoid(al)?"
+)
+
+
+def stem(name: str) -> str:
+    """Give a name without its case, punctuation, units and datums."""
+    joined = "".join(word for word in without_units(name) if not _DATUM.fullmatch(word))
+    return re.sub(r"^(utm|mga|(wgs|gda|nad|agd)\d+)|(utm|coord|(above)?sealevel)$", "", joined)
+
+
+def is_named(name: str, pattern: str) -> bool:
+    """Tell whether a whole name is one of a pattern's."""
+    return re.fullmatch(pattern, stem(name)) is not None
+
+
+def mentions(name: str, pattern: str) -> bool:
+    """Tell whether a word of a name, or a run of up to four, is one of a pattern's."""
+    parts = without_units(name)
+    runs = ("".join(parts[at : at + n]) for at in range(len(parts)) for n in range(1, 5))
+    within = f"({TOTAL_FIELD})?({REDUCED})?({pattern})({TOTAL_FIELD}|{VERTICAL_GRADIENT})?"
+    return any(re.fullmatch(within, run) for run in runs)
+
+
+def is_depth(name: str) -> bool:
+    """Tell whether a column's name says that it grows downward."""
+    return any(word.startswith("depth") or word in ("down", "tvd") for word in words(name))
