@@ -18,6 +18,12 @@ def extent(stations: np.ndarray) -> float:
     return float(max(np.sqrt(sides.prod()), sides.max() / 4))
 
 
+def is_profile(stations: np.ndarray) -> bool:
+    """Return whether the stations lie along one line: 30 times as long as it is wide, or more."""
+    across, along = np.linalg.eigvalsh(np.cov(stations[:, :2].T))
+    return bool(across < 1e-3 * along)
+
+
 def line_spacing(stations: np.ndarray) -> float:
     """Return the distance between lines, or the width of the usual gap between stations."""
     xy, rng = stations[:, :2], np.random.default_rng(0)
