@@ -14,6 +14,8 @@ from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._numerics.sensitivity import choice
+from simpeg_magmodulus._numerics.sensitivity.engine import CHANNELS
+from simpeg_magmodulus._numerics.sensitivity.geometry import Geometry
 from small import ENGINES, FIELD, XYZ, direction, error, prism_matrix, survey_of
 
 TOLERANCE = {"direct": 1e-3, "svd": 3e-3, "fft": 3e-3}
@@ -63,6 +65,32 @@ def built(name, engine):
     return components(mesh, survey, engine, active)
 
 
+@cache
+def bare(name, engine, gradients):
+    mesh, survey, active, _ = setting(name)
+    strength, *angles = SETTINGS[name][4]
+    edges, moment = (mesh.nodes_x, mesh.nodes_y, mesh.nodes_z), strength * direction(*angles)
+    geometry = Geometry(survey.receiver_locations, edges, np.flatnonzero(active), moment, gradients)
+    return choice.ENGINES[engine](geometry)
+
+
+@cache
+def prism_tensor(name):
+    """SimPEG's (station, channel, cell, axis) response to a moment of 1 nT."""
+    mesh, survey, active, _ = setting(name)
+    survey = survey_of([magnetics.Point(survey.receiver_locations, list(CHANNELS))], (1, 90, 0))
+    matrix = magnetics.Simulation3DIntegral(
+        mesh,
+        survey=survey,
+        active_cells=active,
+        chiMap=maps.IdentityMap(nP=3 * int(active.sum())),
+        model_type="vector",
+        engine="choclo",
+        sensitivity_dtype=np.float64,
+    ).G
+    return matrix.reshape(250, 9, 3, -1).swapaxes(2, 3)
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", SETTINGS)
 def test_forward_and_adjoint_match_simpeg(name, engine):
@@ -75,6 +103,38 @@ def test_forward_and_adjoint_match_simpeg(name, engine):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("name", SETTINGS)
+def test_gradients_and_a_moment_for_each_cell_match_simpeg(name, engine):
+    core, tensor, rng = bare(name, engine, True), prism_tensor(name), np.random.default_rng(2)
+    cells, own = np.arange(tensor.shape[2]), core.geometry.magnetization
+    mixed = np.where(cells[:, None] % 2, own, 3e4 * rng.standard_normal((len(cells), 3)))
+    vectors = rng.standard_normal((250, 9)) / np.linalg.norm(tensor @ own, axis=(0, 2))
+    by_moment = np.einsum("ic,icja->ja", vectors, tensor)
+    assert error(core.adjoint_by_moment(vectors, cells), by_moment) < 3e-3
+    for moments in None, np.array([2e4, -1e4, 3e4]), mixed:
+        matrix = np.sum(tensor * (own if moments is None else moments), axis=3)
+        for values in rng.standard_normal(len(cells)), rng.random(len(cells)):
+            found, expected = core.forward(cells, values, moments=moments), matrix @ values
+            assert max(error(*pair) for pair in zip(found.T, expected.T, strict=True)) < 3e-3
+        columns = np.einsum("ic,icj->ij", vectors, matrix)
+        assert error(core.adjoint(vectors, cells, moments=moments), columns.sum(axis=0)) < 3e-3
+        if engine == "direct":
+            squares = core.squares(vectors, cells, moments=moments)
+            np.testing.assert_allclose(squares, np.sum(columns**2, axis=0), rtol=3e-3)
+            assert error(core.matrix(cells, moments=moments)[:, 3:], matrix[:, 3:]) < 1e-3
+
+
+def test_moments_along_the_geometrys_own_build_nothing_more():
+    core = bare.__wrapped__("cubes", "fft", False)
+    before, cells = core.info()["memory"], np.arange(50)
+    moments = np.outer(np.linspace(-1, 2, 50), core.geometry.magnetization)
+    core.forward(cells, np.ones(50), moments=moments)
+    assert core.info()["memory"] == before
+    core.forward(cells, np.ones(50), moments=np.ones(3))
+    assert core.info()["memory"] == 3 * before
+
+
+@pytest.mark.parametrize("engine", ENGINES)
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(
     name=st.sampled_from(["padded", "flat cells, hills"]),
@@ -82,7 +142,7 @@ def test_forward_and_adjoint_match_simpeg(name, engine):
     share=st.floats(0.01, 1),
 )
 def test_batches_and_bands_are_parts_of_one_adjoint_pair(engine, name, seed, share):
-    core, rng = built(name, engine)._engine, np.random.default_rng(seed)
+    core, rng = bare(name, engine, gradients=False), np.random.default_rng(seed)
     everything = np.arange(len(core.geometry.cells))
     cells, rows = (
         everything[rng.random(len(everything)) < share],
@@ -169,6 +229,19 @@ def test_the_papers_threshold_cuts_where_a_plain_svd_does():
     ranks = components(mesh, survey, "svd", svd_threshold=30).engine_info()["ranks"]
     np.testing.assert_allclose(ranks, expected, atol=1)
     assert ranks[-1] < 100
+
+
+def test_the_threshold_keeps_at_least_what_the_paper_keeps_of_each_component():
+    mesh, survey, _, matrix = setting("cubes")
+    simulation, unit = components(mesh, survey, "svd", svd_threshold=30), FIELD[0] / (4 * np.pi)
+    layer = np.arange(14 * 12) + 4 * 14 * 12
+    kept = np.column_stack([simulation.dpred(cell) for cell in np.eye(mesh.n_cells)[layer]])
+    kept, whole = kept / (unit * 0.025**3), matrix[:, layer] / (unit * 0.025**3)
+    for axis in range(3):
+        assert 3 < np.linalg.norm((whole - kept)[axis::3], 2) < 30
+        assert simulation.engine_info()["ranks"][3] >= np.sum(
+            np.linalg.svdvals(whole[axis::3]) > 30
+        )
 
 
 def test_saved_factors_are_reused_only_for_their_geometry(tmp_path, monkeypatch):

@@ -34,15 +34,13 @@ def choose_engine(name: str, geometry: Geometry, filled: float, turning: bool = 
     """Return the engine to use, or refuse if it cannot fit in memory.
 
     `filled` is the share of the cells that a call is expected to touch. If the magnetization is
-    `turning`, a stored engine is needed three times over.
+    `turning`, a stored engine is needed three times over, and so is any engine for gradients.
     """
     names = list(ENGINES) if name == "auto" else [name]
-    costs = {key: ENGINES[key].cost(geometry, filled) for key in names}
-    if turning:
-        costs = {
-            key: Cost(*(np.array(astuple(c)) * (1 if key == "direct" else 3)))
-            for key, c in costs.items()
-        }
+    costs = {}
+    for key in names:
+        copies = (3 if turning and key != "direct" else 1) * (3 if geometry.gradients else 1)
+        costs[key] = Cost(*copies * np.array(astuple(ENGINES[key].cost(geometry, filled))))
     available = available_memory()
     fitting = [key for key in names if costs[key].memory <= available]
     best = min(fitting, key=lambda key: _seconds(costs[key])) if fitting else names[0]

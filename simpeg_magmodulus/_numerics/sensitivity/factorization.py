@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .cell import f32
 from .direct import DirectEngine
 from .engine import ALL
-from .kernels import f32
 
 _BLOCK = 2_000_000  # kernel entries held at a time
 _N_PROBES = 8

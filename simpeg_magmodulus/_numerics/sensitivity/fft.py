@@ -1,5 +1,6 @@
 """The convolution engine: memory grows with cells plus stations, not their product."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,16 @@ import scipy.fft
 
 from ..._basics.threads import split, thread_count
 from . import nearfield
+from .cell import f32, fast
 from .direct import DirectEngine
-from .engine import ALL, Cost, Engine, Rows
+from .engine import Cost, Rows, StoredEngine
 from .geometry import Geometry
-from .kernels import f32, fast
 from .lattice import Lattice, gather, scatter
 
 _FREQUENCIES = 512  # at a time, so that their sums stay in the cache
 
 
-class FFTEngine(Engine):
+class FFTEngine(StoredEngine):
     """Convolves each layer onto a few planes, and interpolates those to the stations.
 
     Cells near a station are corrected to their exact field. Cells outside the uniform columns of
@@ -28,7 +29,7 @@ class FFTEngine(Engine):
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
         local = geometry.normalized()
-        self._direct = DirectEngine(geometry)
+        self._direct = DirectEngine(replace(geometry, gradients=False))
         self._lattice = lattice = Lattice(local)
         self._stencils = lattice.stencils(local.stations)
         self._uniform = _uniform(geometry, lattice)
@@ -42,10 +43,10 @@ class FFTEngine(Engine):
         patches = np.empty((len(offsets), 3, *(2 * reach[::-1] + 1)), f32)
         first = lattice.first - lattice.counts + 1
         for n, layer in enumerate(offsets):
-            kernel = self._kernel(layer, first, np.array([px, py]))
+            kernel = self._kernel(local, layer, first, np.array([px, py]))
             kernel = np.roll(kernel, (1 - ny, 1 - nx), axis=(1, 2))
             self._spectra[n] = scipy.fft.rfft2(kernel, workers=_workers(kernel)).reshape(3, -1)
-            patches[n] = self._kernel(layer, -reach, 2 * reach + 1)
+            patches[n] = self._kernel(local, layer, -reach, 2 * reach + 1)
         self._near = nearfield.NearField(
             local, lattice, self._stencils, patches, self._index, self._direct.boxes
         )
@@ -71,8 +72,7 @@ class FFTEngine(Engine):
             + 120 * len(local.stations),
         )
 
-    def forward(self, cells: np.ndarray, values: np.ndarray, rows: Rows = ALL) -> np.ndarray:
-        """Return the field at stations `rows`."""
+    def _own_forward(self, cells: np.ndarray, values: np.ndarray, rows: Rows) -> np.ndarray:
         stations = np.arange(len(self.geometry.stations))[rows] if isinstance(rows, slice) else rows
         out, uniform = np.zeros((len(stations), 3)), self._uniform[cells]
         if uniform.any():
@@ -94,8 +94,7 @@ class FFTEngine(Engine):
             out += self._direct.forward(cells[~uniform], values[~uniform], rows)
         return out
 
-    def adjoint(self, vectors: np.ndarray, cells: np.ndarray, rows: Rows = ALL) -> np.ndarray:
-        """Return the transpose at `cells`."""
+    def _own_adjoint(self, vectors: np.ndarray, cells: np.ndarray, rows: Rows) -> np.ndarray:
         stations = np.arange(len(self.geometry.stations))[rows] if isinstance(rows, slice) else rows
         out, uniform = np.zeros(len(cells)), self._uniform[cells]
         if uniform.any():
@@ -122,15 +121,19 @@ class FFTEngine(Engine):
 
     def info(self) -> dict[str, Any]:
         """Return the number of planes and of near-field corrections, and the bytes held."""
-        arrays = self._spectra, *self._stencils, self._near
         return {
             **super().info(),
             "planes": len(self._lattice.planes),
             "corrections": self._near.n_pairs,
-            "memory": sum(array.nbytes for array in arrays) + self._direct.info()["memory"],
         }
 
-    def _kernel(self, layer: np.ndarray, first: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def _nbytes(self) -> int:
+        arrays = self._spectra, *self._stencils, self._near
+        return sum(array.nbytes for array in arrays) + self._direct.info()["memory"]
+
+    def _kernel(
+        self, local: Geometry, layer: np.ndarray, first: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
         """Return the (3, y, x) field of one cell at `size` nodes from node `first` on."""
         # The field at an offset from the cell is that, at the origin, of the opposite cell.
         edges = [
@@ -138,7 +141,9 @@ class FFTEngine(Engine):
             for start, n, width in zip(first, size, self._lattice.spacing, strict=True)
         ]
         cells = np.arange(size.prod())
-        mirror = Geometry(np.zeros((1, 3)), (*edges, layer), cells, self.geometry.magnetization)
+        mirror = Geometry(
+            np.zeros((1, 3)), (*edges, layer), cells, local.magnetization, along=local.along
+        )
         kernel = DirectEngine(mirror, normalize=False).matrix(cells)
         return kernel.reshape(3, *size[::-1])[:, ::-1, ::-1]
 

@@ -1,7 +1,8 @@
 """Where the stations and cells are, and how the cells are magnetized."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -42,12 +43,19 @@ class Geometry:
         place in this array.
     magnetization : (3,) numpy.ndarray
         The magnetization's direction times the inducing field's strength, in nT.
+    gradients : bool
+        Whether the engine gives the field's gradients as well: all of `CHANNELS`.
+    along : (3,) numpy.ndarray or None
+        If given, the engine's three channels are the field's derivative along this vector. Engines
+        with `gradients` are made of such engines.
     """
 
     stations: np.ndarray
     edges: tuple[np.ndarray, ...]
     cells: np.ndarray
     magnetization: np.ndarray
+    gradients: bool = False
+    along: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,7 +76,13 @@ class Geometry:
         origin = np.array([edge[len(edge) // 2] for edge in self.edges])
         edges = tuple((edge - at) / unit for edge, at in zip(self.edges, origin, strict=True))
         stations = np.ascontiguousarray((self.stations - origin) / unit)
-        return Geometry(stations, edges, self.cells, self.magnetization)
+        along = None if self.along is None else self.along / unit
+        return replace(self, stations=stations, edges=edges, along=along)
+
+    @property
+    def slope(self) -> Any:
+        """`along`, as the compiled kernels take it."""
+        return None if self.along is None else tuple(self.along.astype(np.float32))
 
     def buried_stations(self) -> np.ndarray:
         """Return the stations that active cells surround. The outer surface is outside."""

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy.fft import next_fast_len
 
+from .cell import f32, fast
 from .geometry import Geometry, uniform_run
-from .kernels import f32, fast
 
 ORDER = 6  # points of the Lagrange stencil along each axis
+# Nearer than this many spacings, a cell's field or its derivative is too rough to interpolate.
+_RADIUS, _RADIUS_SLOPE = 4.5, 5.5
 
 
 class Lattice:
@@ -28,6 +30,8 @@ class Lattice:
         The planes' heights.
     order : int
         The stencil's points along z.
+    radius : float
+        The distance from a station within which cells need a correction.
     """
 
     def __init__(self, geometry: Geometry) -> None:
@@ -39,6 +43,7 @@ class Lattice:
         self.counts = np.array([run.stop - run.start for run in self.core])
         self.spacing = (ends[:, 1] - ends[:, 0]) / self.counts
         self.origin = ends[:, 0] + self.spacing / 2
+        self.radius = self.spacing.max() * (_RADIUS if geometry.along is None else _RADIUS_SLOPE)
         self.layers = np.column_stack([z[:-1], z[1:]])
 
         at = (geometry.stations[:, :2] - self.origin) / self.spacing

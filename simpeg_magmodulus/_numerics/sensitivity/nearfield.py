@@ -1,13 +1,14 @@
 """Corrections for the cells so near a station that interpolating their field fails."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._basics.threads import split
+from .cell import Single, close_cell, f32, fast, inner
 from .geometry import Geometry
-from .kernels import close_cell, f32, fast
 from .lattice import ORDER, Lattice
 
-RADIUS = 4.5  # in lattice spacings
 BYTES_PER_PAIR = 10
 
 
@@ -48,11 +49,12 @@ class NearField:
         self.n_pairs = int(self._starts[-1])
         self.nbytes = sum(array.nbytes for array in self._matrix)
         corners = stencils[0] + np.r_[lattice.first, 0].astype(np.int32)
-        kernel = geometry.magnetization / (4 * np.pi), boxes, patches, index
+        moment = tuple((geometry.magnetization / (4 * np.pi)).astype(f32))
+        kernel = moment, boxes, patches, index, np.diff(self._starts).max()
         if self.n_pairs:
             split(
                 lambda a, b: _fill(
-                    a, b, stations, grid, corners, stencils[1], kernel, self._matrix
+                    a, b, stations, grid, corners, stencils[1], kernel, geometry.slope, self._matrix
                 ),
                 len(stations),
                 300 * self.n_pairs,
@@ -69,7 +71,7 @@ class NearField:
 
 def reach(lattice: Lattice) -> np.ndarray:
     """Return how many nodes from a cell the stencil of a near station can lie, along x and y."""
-    return np.ceil(RADIUS * lattice.spacing.max() / lattice.spacing).astype(int) + ORDER // 2 + 1
+    return np.ceil(lattice.radius / lattice.spacing).astype(int) + ORDER // 2 + 1
 
 
 def estimate_pairs(geometry: Geometry, lattice: Lattice) -> float:
@@ -78,28 +80,35 @@ def estimate_pairs(geometry: Geometry, lattice: Lattice) -> float:
     return float(_count(sample, *_grid(geometry, lattice)).mean() * len(geometry.stations))
 
 
-def _grid(geometry: Geometry, lattice: Lattice) -> tuple[np.ndarray, ...]:
+def _grid(geometry: Geometry, lattice: Lattice) -> tuple[Any, ...]:
     """Return the (z, y, x) active numbers of the uniform columns (-1 if none), and their place."""
     numbers = np.full(np.prod(geometry.shape), -1, np.int32)
     numbers[geometry.cells] = np.arange(len(geometry.cells))
     numbers = numbers.reshape(geometry.shape[::-1])[:, lattice.core[1], lattice.core[0]]
-    return np.ascontiguousarray(numbers), lattice.origin, lattice.spacing, lattice.layers
+    return (
+        np.ascontiguousarray(numbers),
+        lattice.origin,
+        lattice.spacing,
+        lattice.layers,
+        lattice.radius,
+    )
 
 
-@fast
+@inner
 def _neighbours(
     station: np.ndarray,
     numbers: np.ndarray,
     origin: np.ndarray,
     spacing: np.ndarray,
     layers: np.ndarray,
+    radius: float,
     k: int,
     out: np.ndarray,
 ) -> int:
     """List in `out` the x and y indices of layer `k`'s near active cells; return how many."""
     width = max(spacing[0], spacing[1])
     height = max(layers[k, 0] - station[2], station[2] - layers[k, 1], 0.0) + width / 2
-    room = (RADIUS * width) ** 2 - height**2
+    room = radius * radius - height * height
     if room <= 0:
         return 0
     x, y, count = station[0] - origin[0], station[1] - origin[1], 0
@@ -122,12 +131,15 @@ def _count(
     origin: np.ndarray,
     spacing: np.ndarray,
     layers: np.ndarray,
+    radius: float,
 ) -> np.ndarray:
     counts = np.zeros(len(stations), np.int64)
     found = np.empty((numbers[0].size, 2), np.int64)
     for n in range(len(stations)):
         for k in range(len(layers)):
-            counts[n] += _neighbours(stations[n], numbers, origin, spacing, layers, k, found)
+            counts[n] += _neighbours(
+                stations[n], numbers, origin, spacing, layers, radius, k, found
+            )
     return counts
 
 
@@ -136,23 +148,24 @@ def _fill(
     start: int,
     stop: int,
     stations: np.ndarray,
-    grid: tuple[np.ndarray, ...],
+    grid: tuple[Any, ...],
     corners: np.ndarray,
     weights: np.ndarray,
-    kernel: tuple[np.ndarray, ...],
+    kernel: tuple[Any, ...],
+    along: Single | None,
     matrix: tuple[np.ndarray, ...],
 ) -> None:
-    numbers, origin, spacing, layers = grid
-    moment, boxes, patches, index = kernel
+    numbers, origin, spacing, layers, radius = grid
+    moment, boxes, patches, index, longest = kernel
     starts, cells, entries, scales = matrix
     _, _, ny, nx = patches.shape
     found = np.empty((numbers[0].size, 2), np.int64)
-    row = np.empty((np.max(starts[1:] - starts[:-1]), 3))
+    row = np.empty((longest, 3))
     flat, patch = patches.reshape(len(patches), -1), np.empty(3 * ny * nx, f32)
     for n in range(start, stop):
         size, w = 0, weights[n]
         for k in range(len(layers)):
-            count = _neighbours(stations[n], numbers, origin, spacing, layers, k, found)
+            count = _neighbours(stations[n], numbers, origin, spacing, layers, radius, k, found)
             if count == 0:
                 continue
             for at in range(len(patch)):
@@ -164,7 +177,7 @@ def _fill(
             for pair in range(min(count, starts[n + 1] - starts[n] - size)):
                 i, j = found[pair, 0], found[pair, 1]
                 cells[starts[n] + size] = numbers[k, j, i]
-                exact = close_cell(stations[n], boxes[numbers[k, j, i]], moment)
+                exact = close_cell(stations[n], boxes[numbers[k, j, i]], moment, along)
                 first = (corners[n, 1] - j + ny // 2) * nx + corners[n, 0] - i + nx // 2
                 for axis in range(3):
                     smooth = f32(0)

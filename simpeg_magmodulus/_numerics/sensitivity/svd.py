@@ -1,5 +1,6 @@
 """The paper's engine: a truncated SVD of each depth layer's kernel (eqn35 to eqn48)."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -7,17 +8,17 @@ import numpy as np
 
 from ..._basics.archive import PathLike, fingerprint, read_archive, write_archive
 from ..._basics.threads import each, serial_blas, split, thread_count
+from .cell import f32, fast
 from .direct import PAIR_SECONDS, DirectEngine
-from .engine import ALL, Cost, Engine, Rows
+from .engine import Cost, Engine, Rows, StoredEngine
 from .factorization import factor_layer
 from .geometry import Geometry
-from .kernels import f32, fast
 
 FORMAT_VERSION = 1
 TOLERANCE = 1e-3
 
 
-class SVDEngine(Engine):
+class SVDEngine(StoredEngine):
     """Holds each layer's kernel as U Q, with one Q for the three components.
 
     The columns of U are stored as 16-bit integers, their scales moved into Q. That halves the
@@ -30,7 +31,10 @@ class SVDEngine(Engine):
     tolerance : float
         Largest relative error of a layer, in the Frobenius norm.
     threshold : float or None
-        If given, cut at this singular value instead (eqn39), for the kernel of eqn30 in km⁻³.
+        If given, cut at this singular value instead, for the kernel of eqn30 in km⁻³ (its
+        derivatives in km⁻⁴). Eqn39 cuts each component's matrix; this cuts the three stacked. What
+        is dropped from any one component then still has no singular value above the threshold,
+        and the shared rank is at least that component's own.
     factors : tuple or None
         U, Q and the errors of an earlier build.
     """
@@ -66,7 +70,7 @@ class SVDEngine(Engine):
             memory=(ranks * (6 * n + 4 * counts)).sum() + workspace,
         )
 
-    def forward(self, cells: np.ndarray, values: np.ndarray, rows: Rows = ALL) -> np.ndarray:
+    def _own_forward(self, cells: np.ndarray, values: np.ndarray, rows: Rows) -> np.ndarray:
         """Return the field at stations `rows`: batch rows of U times Q κ (eqn47)."""
         stations = np.arange(len(self.geometry.stations))[rows] if isinstance(rows, slice) else rows
         layers = [
@@ -82,7 +86,7 @@ class SVDEngine(Engine):
         split(task, len(out), len(out) * sum(len(c) for _, c in layers) / 2)
         return out
 
-    def adjoint(self, vectors: np.ndarray, cells: np.ndarray, rows: Rows = ALL) -> np.ndarray:
+    def _own_adjoint(self, vectors: np.ndarray, cells: np.ndarray, rows: Rows) -> np.ndarray:
         """Return the transpose: vectors times batch rows of U, times band columns of Q (eqn48)."""
         stations = np.arange(len(self.geometry.stations))[rows] if isinstance(rows, slice) else rows
         vectors = np.ascontiguousarray(vectors, dtype=f32)
@@ -104,7 +108,6 @@ class SVDEngine(Engine):
             "ranks": [u.shape[2] for u in reversed(self._u)],
             "errors": self._errors[::-1],
             "error": max(self._errors),
-            "memory": sum(factor.nbytes for factor in self._u + self._qt),
         }
 
     def save(self, path: PathLike) -> None:
@@ -139,6 +142,9 @@ class SVDEngine(Engine):
         u, qt = ([arrays[f"{name}{k}"] for k in range(len(errors))] for name in ("u", "qt"))
         return cls(geometry, tolerance, threshold, (u, qt, errors))
 
+    def _nbytes(self) -> int:
+        return sum(factor.nbytes for factor in self._u + self._qt)
+
     def _rebuilt(self, geometry: Geometry) -> Engine:
         return SVDEngine(geometry, self._tolerance, self._threshold)
 
@@ -154,7 +160,8 @@ class SVDEngine(Engine):
     @serial_blas()
     def _build(self) -> tuple[list[np.ndarray], list[np.ndarray], list[float]]:
         """Factor the layers, each on one thread, the largest first."""
-        direct, guesses = DirectEngine(self.geometry), _expected_ranks(self.geometry)[0]
+        direct = DirectEngine(replace(self.geometry, gradients=False))
+        guesses = _expected_ranks(self.geometry)[0]
 
         def factor(layer: int) -> tuple[np.ndarray, np.ndarray, float]:
             cells, threshold = np.arange(*self._bounds[layer : layer + 2]), None
@@ -171,6 +178,8 @@ class SVDEngine(Engine):
         indices = self.geometry.indices[:, cells]
         sizes = [np.diff(e)[i] / 1000 for e, i in zip(self.geometry.edges, indices, strict=True)]
         strength = np.linalg.norm(self.geometry.magnetization)
+        if self.geometry.along is not None:
+            strength /= 1000
         return float(strength / (4 * np.pi) * np.median(np.prod(sizes, axis=0)))
 
 
