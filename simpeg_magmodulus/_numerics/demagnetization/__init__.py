@@ -1,0 +1,1 @@
+"""The magnetization of bodies strong enough to feel their own field."""
