@@ -5,7 +5,10 @@ from ._basics.errors import BodiesVanishedError, MagModulusWarning
 from ._basics.threads import set_threads
 from ._parts.directives.defaults import default_directives
 from ._parts.directives.history import RecordHistory
-from ._parts.directives.nuisance import EstimateMagnetization, FitRegional
+from ._parts.directives.magnetization import EstimateMagnetization
+from ._parts.directives.regional import FitRegional
+from ._parts.directives.base import LevelSetDirective
+from ._fitting.state import BodyState, LevelSetState
 from ._parts.directives.schedules import AdaptH1Weight, NewtonFinish, StepDecay, StopWhenSteady
 from ._parts.directives.simplify import SimplifyBodies
 from ._parts.directives.topology import RemoveSpecks, SeedBodies
@@ -32,6 +35,9 @@ from ._writing.pictures.summary import plot_summary
 __all__ = [
     "AdaptH1Weight",
     "BodiesVanishedError",
+    "BodyState",
+    "LevelSetDirective",
+    "LevelSetState",
     "Ensemble",
     "EstimateMagnetization",
     "FitRegional",

@@ -11,7 +11,7 @@ from simpeg.meta import MetaSimulation
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._fitting.objective import Objective
+from simpeg_magmodulus._fitting.misfit import Misfit
 from simpeg_magmodulus._numerics.levelset.front import Front
 from simpeg_magmodulus._parts.meshes import make_grid
 from small import ENGINES, SUSCEPTIBILITY, XYZ, error, prism_matrix, survey_of
@@ -70,9 +70,9 @@ def test_one_step_is_eqn26_to_eqn29(small, rule, monkeypatch):
 
 
 def test_every_epoch_reshuffles_and_uses_each_station_once(small, monkeypatch):
-    batches, velocity = [], Objective.velocity
+    batches, velocity = [], Misfit.velocity
     monkeypatch.setattr(
-        Objective,
+        Misfit,
         "velocity",
         lambda self, batch, *rest: batches.append(batch) or velocity(self, batch, *rest),
     )
@@ -196,7 +196,7 @@ def test_bad_problems_are_refused_before_the_engine_is_built(small, change, mess
     start = np.full(small.mesh.n_cells, change["start"]) if "start" in change else small.ball()
     with pytest.raises(ValueError, match=message):
         small.run(start, misfit=misfit)
-    assert misfit.simulation._built is None
+    assert "engine" not in vars(misfit.simulation.forward)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)

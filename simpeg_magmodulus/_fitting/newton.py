@@ -1,5 +1,7 @@
 """A Gauss-Newton step for the surface of a level set."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -9,58 +11,87 @@ from .._numerics.levelset.equations import heaviside_derivative
 from .._numerics.levelset.front import Front
 from .._numerics.levelset.operators import coarse_basis, stiffness
 from .jacobian import Jacobian
-from .objective import Objective
+from .misfit import Misfit
 from .patches import PatchModel
+from .tension import Tension
 
+_BAND = 1.5  # cells each side of the surface that move with it
 _MOST_NODES = 1800  # for a dense factorization
 _ITERATIONS = 10  # of conjugate gradients, without it
+# Nodes are 3 cells apart on a surface of this many cells, else 2: a small one needs the detail,
+# and a large one goes to conjugate gradients, whose cost does not depend on the nodes.
+_COARSE_SURFACES = 600, 8000
 _SMOOTHING = 0.01  # explicit H1 step on the wrinkles that the coarse nodes cannot see
+# Damping, in noise variances: it starts cautious, and changes by a bounded factor an epoch.
+_FIRST_DAMPING, _DAMPING_RANGE, _DAMPING_CHANGE = 30.0, (3e-3, 1e6), (0.3, 3.0)
+_SHIFT_DAMPING = 0.03  # of that on bending, so that a body moves as a whole more easily
+_DEPTH_RELIEF = 0.25  # damping falls as this power of sensitivity, which frees deep surfaces
+_RIDGE = 0.01, 1e-4  # shares of the diagonal and of the damping, for nodes that touch few cells
+_MOST_OF_SURFACE = 0.95  # the step is scaled by this quantile of the move; the rest is clipped
+_FARTHEST = 1.25  # cells, to stay within the band
 
 
-def newton_step(
-    objective: Objective, front: Front, beta: float, damping: float, reach: float
-) -> float:
-    """Move the surface by one linearly implicit step of eqn27 on all the data.
+@dataclass
+class NewtonStep:
+    """One linearly implicit step of eqn27 on all the data.
 
-    The move is smooth: it is interpolated from nodes a few cells apart. `damping` is the inverse
-    of the time step.
-
-    Returns
-    -------
-    float
-        How many cells most of the surface asked to move; it moved at most `reach`.
+    The move is smooth: it is interpolated from nodes a few cells apart. Its damping, the inverse
+    of the time step, adapts so that the surface asks to move about `reach` cells.
     """
-    grid = objective.grid
-    band = front.band(1.5 * grid.spacing.max())
-    slope = grid.size * heaviside_derivative(front.phi[band], objective.map.width)
-    slope[np.isin(band, np.r_[front.inside, front.outside])] = 0
-    ramp = np.flatnonzero(slope)
-    if not len(ramp):
-        return 0.0
-    cells = band[ramp]
-    basis = coarse_basis(grid, band, 3 if 600 < len(cells) < 8000 else 2)
-    fill = sp.diags(slope[ramp]) @ basis[ramp]
 
-    # Damping resists bending far more than shifting, and less where the data see little, so that
-    # a deep body can move as a whole while a shallow surface is held back.
-    bending = grid.size**2 * stiffness(grid, band)
-    seen = sp.diags((objective.sensitivity[band] / objective.sensitivity[band].max()) ** 0.25)
-    stiff = beta * bending + damping * seen @ (bending + 0.03 * sp.identity(len(band))) @ seen
+    reach: float
+
+    def epoch(self, misfit: Misfit, front: Front, tension: Tension) -> None:
+        """Take the step, and adapt the damping."""
+        if misfit.map.width == 0:
+            raise ValueError("Newton steps need a derivative: give LevelSetMap a width above 0.")
+        memory = misfit.state.memory.setdefault("NewtonStep", {"damping": _FIRST_DAMPING})
+        variance = misfit.noise(misfit.residual).variance
+        asked = self._move(misfit, front, tension, memory["damping"] * variance)
+        factor = np.clip(asked / self.reach, *_DAMPING_CHANGE)
+        memory["damping"] = float(np.clip(memory["damping"] * factor, *_DAMPING_RANGE))
+
+    def _move(self, misfit: Misfit, front: Front, tension: Tension, damping: float) -> float:
+        """Move the surface, and return how many cells most of it asked to move."""
+        grid = misfit.grid
+        band = front.band(_BAND * grid.spacing.max())
+        slope = grid.size * heaviside_derivative(front.phi[band], misfit.map.width)
+        slope[np.isin(band, np.r_[front.inside, front.outside])] = 0
+        ramp = np.flatnonzero(slope)
+        if not len(ramp):
+            return 0.0
+        cells = band[ramp]
+        coarse = _COARSE_SURFACES[0] < len(cells) < _COARSE_SURFACES[1]
+        basis = coarse_basis(grid, band, 3 if coarse else 2)
+        fill = sp.diags(slope[ramp]) @ basis[ramp]
+        prior = _prior(misfit, band, basis, tension, damping)
+        laplacian = front.differences(band, slope)[1]
+        force = grid.size * tension.force(front, band, laplacian)
+
+        jacobian = Jacobian(misfit)
+        descent = fill.T @ (force[ramp] - jacobian.transposed(misfit.residual, cells))
+        solve = _dense_solution if basis.shape[1] <= _MOST_NODES else _iterative_solution
+        step = basis @ solve(jacobian, cells, fill, prior, descent)
+        asked = float(np.quantile(np.abs(step[ramp]), _MOST_OF_SURFACE))
+        step = np.clip(step * self.reach / max(asked, self.reach), -_FARTHEST, _FARTHEST)
+        wrinkles = laplacian - basis @ (basis.T @ laplacian / (basis.T @ np.ones(len(band))))
+        step += _SMOOTHING * grid.spacing.min() ** 2 / grid.size * wrinkles
+        front.move(band, grid.size * step, sweeps=3)
+        return asked
+
+
+def _prior(
+    misfit: Misfit, band: np.ndarray, basis: sp.csr_matrix, tension: Tension, damping: float
+) -> sp.csr_matrix:
+    """Return the Hessian of the tension and the damping, by the nodes' moves."""
+    grid, sensitivity = misfit.grid, misfit.sensitivity[band]
+    bending, taut = grid.size**2 * stiffness(grid, band), sp.diags(np.sqrt(tension.at(band)))
+    seen = sp.diags((sensitivity / sensitivity.max()) ** _DEPTH_RELIEF)
+    damped = seen @ (bending + _SHIFT_DAMPING * sp.identity(len(band))) @ seen
     # The band is several cells thick, and the data act on one: scale its terms to match.
-    prior = basis.T @ stiff @ basis * (grid.size / (3 * grid.spacing.max()))
-    prior = prior + sp.diags(0.01 * prior.diagonal() + 1e-4 * damping)
-    laplacian = grid.size * front.differences(band, slope)[1]
-
-    jacobian = Jacobian(objective)
-    descent = fill.T @ (beta * laplacian[ramp] - jacobian.transposed(objective.residual, cells))
-    solve = _dense_solution if basis.shape[1] <= _MOST_NODES else _iterative_solution
-    step = basis @ solve(jacobian, cells, fill, prior, descent)
-    asked = float(np.quantile(np.abs(step[ramp]), 0.95))
-    step = np.clip(step * reach / max(asked, reach), -1.25, 1.25)
-    wrinkles = laplacian - basis @ (basis.T @ laplacian / (basis.T @ np.ones(len(band))))
-    step += _SMOOTHING * (grid.spacing.min() / grid.size) ** 2 * wrinkles
-    front.move(band, grid.size * step, sweeps=3)
-    return asked
+    thickness = 2 * _BAND * grid.spacing.max() / grid.size
+    prior = basis.T @ (taut @ bending @ taut + damping * damped) @ basis / thickness
+    return prior + sp.diags(_RIDGE[0] * prior.diagonal() + _RIDGE[1] * damping)
 
 
 def _dense_solution(

@@ -1,5 +1,7 @@
 """The linearized misfit on a few hundred patches of stations, where dense algebra is cheap."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -9,11 +11,14 @@ from .jacobian import Jacobian
 
 _OPENING = 0.35  # a patch is at most this share of its distance from the bodies across
 _MOST_PATCHES = 1500
+_WIDER, _WIDEST = 1.3, 100  # the opening grows by this factor until the patches are few enough
+_MOST_BODIES, _MOST_CELLS = 30, 30_000  # beyond these, treating bodies one by one takes minutes
+_SHAPELESS = 20  # cells: a smaller body has no shape to speak of
 
 
 def is_compact(bodies: list[Body]) -> bool:
     """Return whether there is little enough to treat the bodies one by one."""
-    return len(bodies) <= 30 and sum(len(body.cells) for body in bodies) <= 30_000
+    return len(bodies) <= _MOST_BODIES and sum(len(body.cells) for body in bodies) <= _MOST_CELLS
 
 
 class PatchModel:
@@ -29,34 +34,42 @@ class PatchModel:
     Attributes
     ----------
     residual : numpy.ndarray
-        The current residual of each patch.
+        The current residual of each patch, after `project`.
     variance : float
         Its noise.
+    centres : (n_patches, 3) numpy.ndarray
+        Where the patches are.
+    axes : (n_patches, n_channels) numpy.ndarray
+        A patch's residual changes, before `project`, by this dotted with a change of its field.
+    spans : list of slice
+        The patches of each of the misfit's surveys.
     """
 
     def __init__(self, jacobian: Jacobian, focus: np.ndarray) -> None:
-        self._objective = objective = jacobian.objective
+        self.misfit = misfit = jacobian.misfit
         labels = self._patches(focus)
-        sums = objective.block_sums(labels)
-        centres = sums.power(2) @ objective.places
-        vectors = sums @ np.vstack(jacobian.axes)
-        firsts = [part.min() for part in np.split(labels, objective.cuts)][1:]
+        sums = misfit.block_sums(labels)
+        sums = sums[used := sums @ misfit.weights > 0]
+        self.centres = sums.power(2) @ misfit.places
+        self.axes = sums @ np.vstack(jacobian.axes)
+        ends = [used[: labels[d.span].max() + 1].sum() for d in misfit.datasets]
+        self.spans = [slice(a, b) for a, b in pairwise([0, *ends])]
         self._parts = [
-            (term.simulation._direct.moved(at), along)
-            for term, at, along in zip(
-                objective.terms, np.split(centres, firsts), np.split(vectors, firsts), strict=True
-            )
+            (dataset.forward, dataset.forward.direct.moved(self.centres[span]), self.axes[span])
+            for dataset, span in zip(misfit.datasets, self.spans, strict=True)
         ]
-        self._free = orthonormal(sums @ jacobian.free)
-        residual = jacobian.project(objective.residual)
-        self.residual = self.project(sums @ residual)
-        self.variance = objective.noise(residual).variance
+        self._linear = orthonormal(sums @ misfit.linear.weighted(misfit.weights))
+        self.residual = self.project(sums @ misfit.weighted_residual)
+        self.variance = misfit.noise(jacobian.project(misfit.residual)).variance
 
     def columns(self, cells: np.ndarray) -> np.ndarray:
         """Return the (n_patches, n_cells) derivative by fill, before `project`."""
-        blocks = [
-            np.einsum("ia,iaj->ij", v.astype(np.float32), e.matrix(cells)) for e, v in self._parts
-        ]
+        blocks = []
+        for forward, engine, axes in self._parts:
+            ratios, moments = forward.sources(cells)
+            kernel = engine.matrix(cells, moments=moments)
+            blocks.append(np.einsum("ia,iaj->ij", axes.astype(np.float32), kernel))
+            blocks[-1] *= np.float32(self.misfit.map.susceptibility * ratios)
         return np.vstack(blocks)
 
     def times(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -67,40 +80,41 @@ class PatchModel:
         """Return the part of the residual that these bodies make."""
         total = np.zeros(len(self.residual))
         for body in bodies:
-            total += np.concatenate(
-                [dot(v, e.forward(body.cells, body.filled)) for e, v in self._parts]
-            )
-        return self.project(total)
+            for (forward, engine, axes), span in zip(self._parts, self.spans, strict=True):
+                ratios, moments = forward.sources(body.cells)
+                field = engine.forward(body.cells, ratios * body.filled, moments=moments)
+                total[span] += dot(axes, field)
+        return self.project(self.misfit.map.susceptibility * total)
 
     def deformations(self, body: Body, degree: int) -> np.ndarray:
         """Return the residual's changes as a body deforms. A small one only moves and swells."""
         return self.times(
-            *body.deformations(self._objective.grid, degree if body.volume > 20 else 1)
+            *body.deformations(self.misfit.grid, degree if body.volume > _SHAPELESS else 1)
         )
 
     def project(self, values: np.ndarray) -> np.ndarray:
-        """Return what a regional plane or a turn of the magnetization cannot explain."""
-        return values - self._free @ (self._free.T @ values)
+        """Return what the linear terms cannot explain, with independent errors."""
+        return values - self._linear @ (self._linear.T @ values)
 
     def _patches(self, focus: np.ndarray) -> np.ndarray:
         """Label the data by the leaves of an octree that is finer near `focus`."""
-        objective, grid = self._objective, self._objective.grid
-        blocks = objective.fine_blocks
+        misfit, grid = self.misfit, self.misfit.grid
+        blocks = misfit.fine_blocks
         sample = np.empty(blocks.max() + 1, int)
         sample[blocks] = np.arange(len(blocks))
-        points, width = objective.places[sample], grid.spacing[:2].max()
+        points, width = misfit.places[sample], grid.spacing[:2].max()
         spread = np.unique(grid.indices[focus] // 3 @ [1, 2**20, 2**40], return_index=True)[1]
         distance = KDTree(grid.centres(focus[spread])).query(points, eps=0.2)[0] / width
-        index = np.floor((points - objective.places.min(axis=0)) / width + 1e-6).astype(np.int64)
+        index = np.floor((points - misfit.places.min(axis=0)) / width + 1e-6).astype(np.int64)
         opening = _OPENING
         while True:
             level = np.log2(np.maximum(opening * distance, 1)).astype(np.int64)
-            keys = objective.kinds[sample], level, *(index >> level[:, None]).T
+            keys = misfit.kinds[sample], level, *(index >> level[:, None]).T
             flat = np.ravel_multi_index(keys, [key.max() + 1 for key in keys])
             labels = np.unique(flat, return_inverse=True)[1]
-            if labels.max() < _MOST_PATCHES or opening > 100:
+            if labels.max() < _MOST_PATCHES or opening > _WIDEST:
                 return labels[blocks]
-            opening *= 1.3
+            opening *= _WIDER
 
 
 class Allowance:

@@ -20,7 +20,7 @@ def held_cells(
             f"at {mesh.cell_centers[both[0]].tolist()}. Correct them, or use smaller cells."
         )
     free = active.copy()
-    free[active] = chi_map._grid.free
+    free[active] = chi_map.grid.free
     if (barred := np.flatnonzero(within & ~free)).size:
         raise ValueError(
             f"inside holds {len(barred)} cells where no body can be (air, padding or inactive "

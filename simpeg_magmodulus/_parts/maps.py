@@ -13,6 +13,9 @@ from .._numerics.levelset.equations import heaviside, heaviside_derivative
 from .meshes import check_active, check_mesh, make_grid
 
 
+BODY_SHARE = 0.08  # of the cells, typically, in the bodies or the band of a level set
+
+
 class LevelSetMap(IdentityMap):
     """Susceptibility κ₀ H(φ) from a level set φ that is positive inside the bodies.
 
@@ -43,8 +46,10 @@ class LevelSetMap(IdentityMap):
         self._active_cells = check_active(check_mesh(mesh), active_cells)
         super().__init__(mesh=mesh, nP=int(self._active_cells.sum()))
         self.susceptibility = susceptibility
-        self._grid = make_grid(mesh, self._active_cells)
-        self._width = self._grid.size if width is None else check_positive("width", width, True)
+        self.grid = make_grid(mesh, self._active_cells)
+        self._width = self.grid.size if width is None else check_positive("width", width, True)
+        # The optimizer lends a sharp step a ramp, so that SimPEG can estimate β before a run.
+        self.derivative_width = self._width
 
     @property
     def susceptibility(self) -> float:
@@ -77,13 +82,15 @@ class LevelSetMap(IdentityMap):
 
     def deriv(self, m: np.ndarray, v: np.ndarray | None = None) -> Any:
         """Return the derivative at the level set `m` in SI per metre, or its product with `v`."""
-        derivative = sp.diags(self.susceptibility * heaviside_derivative(m, self.width)).tocsr()
+        slope = heaviside_derivative(m, self.derivative_width)
+        derivative = sp.diags(self.susceptibility * slope).tocsr()
         return derivative if v is None else derivative @ v
 
     def _transform(self, m: np.ndarray) -> np.ndarray:
         return self.susceptibility * heaviside(m, self.width)
 
-    def _matches(self, mesh: TensorMesh, active: np.ndarray) -> bool:
-        """Return whether the map is for these cells."""
-        same_mesh = mesh is self.mesh or self.mesh.equals(mesh)
-        return same_mesh and np.array_equal(active, self.active_cells)
+
+def same_cells(chi_map: LevelSetMap, mesh: TensorMesh, active: np.ndarray) -> bool:
+    """Return whether a map is for these cells."""
+    same_mesh = mesh is chi_map.mesh or chi_map.mesh.equals(mesh)
+    return same_mesh and np.array_equal(active, chi_map.active_cells)

@@ -1,6 +1,6 @@
 """Mini-batch stochastic descent on a level set: the paper's Algorithm 1."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,18 @@ from simpeg.optimization import IterationPrinters, Minimize, Remember, StoppingC
 from .._basics.checks import check_choice, check_count, check_finite, check_positive
 from .._basics.errors import BodiesVanishedError
 from .._basics.threads import serial_blas
-from .._fitting.newton import newton_step
-from .._fitting.objective import Objective, summands
-from .._numerics.levelset.equations import cfl_step
+from .._fitting.misfit import Misfit
+from .._fitting.newton import NewtonStep
+from .._fitting.state import LevelSetState
+from .._fitting.steps import STEP_RULES, PublishedStep, Step, StochasticStep, default_batch_size
+from .._fitting.tension import Tension
 from .._numerics.levelset.front import Front
-from .._numerics.levelset.operators import implicit_change
 from .constraints import held_cells
-from .regularization import H1Regularization
+from .misfits import Surveys, summands
+from .regularization import H1Regularization, cell_weights, check_model
+
+_NEWTON_REACH = 2  # times the CFL number: an implicit step may go further
+_PUBLISHED = {"momentum": 0.0, "weighted": False, "balanced": False, "upwind": True}
 
 
 class StochasticLevelSet(Minimize, Remember):
@@ -67,8 +72,7 @@ class StochasticLevelSet(Minimize, Remember):
     name = "Stochastic level set"
     iter: int
     xc: np.ndarray
-    _damping: float
-    _entropy: Any
+    misfit: Misfit  # this and `listeners` serve the package's directives, and are not for users
 
     def __init__(
         self,
@@ -101,14 +105,48 @@ class StochasticLevelSet(Minimize, Remember):
         if not 1 <= check_positive("band", band) <= 1.5:
             raise ValueError(f"band must be from 1 to 1.5 cells, got {band}.")
         self.cfl, self.momentum, self.band = cfl, momentum, band
-        self.step_rule = check_choice("step_rule", step_rule, ("full", "advective", "implicit"))
+        self.step_rule = check_choice("step_rule", step_rule, tuple(STEP_RULES))
         self.redistance = check_choice("redistance", redistance, ("band", "fmm"))
         self.weighted, self.balanced, self.upwind, self.newton = weighted, balanced, upwind, newton
         self.inside, self.outside, self.verbose = inside, outside, verbose
         self.stoppers = [StoppingCriteria.iteration]
         self.printers = [IterationPrinters.iteration, IterationPrinters.f]
-        #: Called once the start is evaluated, so that directives can adjust or replace it.
-        self._openers: list[Callable[[], None]] = []
+        self.listeners: list[Any] = []
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # SimPEG's directives look at the start before it reaches `minimize`, and SimPEG has no
+        # hook between the two. So the problem's own start-up is given the signed distance.
+        if name == "parent" and hasattr(value, "dmisfit"):
+            value.startup = partial(self._begin, value)
+        super().__setattr__(name, value)
+
+    @property
+    def state(self) -> LevelSetState:
+        """What the present run, or the last, has found. After editing it, call `update`."""
+        if "misfit" not in vars(self):
+            raise AttributeError("The optimizer has no state until its run begins.")
+        return self.misfit.state
+
+    def update(self, *, field: bool = True) -> None:
+        """Bring the inverse problem's model, prediction and misfit into line with `state`.
+
+        Parameters
+        ----------
+        field : bool, optional
+            Label the bodies and compute their field again. False saves that time if only the
+            weights, the outliers or the regional were edited.
+        """
+        problem, misfit = self.parent, self.misfit
+        self._surveys.exchange(misfit.state)
+        if field:
+            misfit.update()
+            problem.model = self.xc = misfit.state.level_set
+            problem.phi_m = problem.reg(self.xc)
+        else:
+            misfit.reweigh()
+        problem.dpred = misfit.predicted
+        problem.phi_d = float(np.sum((misfit.weights * (problem.dpred - misfit.observed)) ** 2))
+        self.f = problem.phi_d + problem.beta * problem.phi_m
 
     @classmethod
     def published(cls, **options: Any) -> "StochasticLevelSet":
@@ -127,8 +165,7 @@ class StochasticLevelSet(Minimize, Remember):
         StochasticLevelSet
             The optimizer.
         """
-        paper = {"momentum": 0.0, "weighted": False, "balanced": False, "upwind": True}
-        return cls(**{"batch_size": 200, **paper, **options})
+        return cls(**{"batch_size": 200, **_PUBLISHED, **options})
 
     @serial_blas()
     def minimize(self, evalFunction: Any, x0: np.ndarray) -> np.ndarray:
@@ -146,20 +183,23 @@ class StochasticLevelSet(Minimize, Remember):
         (n_active,) numpy.ndarray
             The level set in metres: a signed distance, flat beyond 2.6 cells from the surface.
         """
-        self._open(x0)
+        listeners, self.listeners = self.listeners, []
+        self._open(x0, listeners)
+        state = self.state
         while self.iter < self.maxIter and not self.stopNextIteration:
             self.doStartIteration()
-            front = Front(self._objective.grid, self.xc, *self._held)
-            if self.newton:
-                self._newton_epoch(front)
-            else:
-                rng = np.random.default_rng([self._entropy, self.iter])
-                order = rng.permutation(self._objective.n_stations)
-                for start in range(0, len(order), self._batch):
-                    self._step(front, np.sort(order[start : start + self._batch]))
+            front = self.misfit.front()
+            self._step().epoch(self.misfit, front, self._tension())
             self._require_bodies(front.phi)
-            self._evaluate(front.phi)
+            state.level_set, state.epoch = front.phi, self.iter + 1
+            state.corrections = []
+            for body in state.bodies.values():
+                body.shape = None
+            self.update()
             self.doEndIteration(front.phi)
+            self._follow_directives()
+        for listener in listeners:
+            listener.close()
         self.finish()
         return self.xc
 
@@ -168,63 +208,49 @@ class StochasticLevelSet(Minimize, Remember):
         if self.verbose:
             super().printIter(inLS)
 
-    def _step(self, front: Front, batch: np.ndarray) -> None:
-        """Advance the level set on one batch: lines 6 and 7 of Algorithm 1."""
-        objective, grid = self._objective, front.grid
-        band = front.band(self.band * grid.spacing.max())
-        cells, filled = front.filled(objective.map.width)
-        if not len(cells):
-            self._require_bodies(front.phi)
-        speed, misfit = objective.velocity(batch, cells, filled, band, self.weighted)  # eqn26
-        # The past is kept in units of the residual, lest the first huge gradients outlast it.
-        residual = np.sqrt(misfit) or 1.0
-        last = residual * self._velocity[band]
-        speed += self.momentum * (last - speed) * (last != 0)  # cells new to the band have no past
-        self._velocity[band] = speed / residual
-        alpha = self._beta * grid.size / objective.n_stations
-        slope, laplacian = front.differences(band, speed)
-        rate = -speed * (slope if self.upwind else 1) + alpha * laplacian  # eqn27
-        mobility = np.ones(1)
-        if self.balanced:
-            mobility = objective.sensitivity[band].min() / objective.sensitivity[band]
-        fastest = np.abs(speed * mobility).max()
-        dt = cfl_step(self.cfl, fastest, grid.spacing, alpha if self.step_rule == "full" else 0)
-        if self.momentum:
-            # Momentum carries on for many steps, so none may ask for much of the misfit: else a
-            # small body swings through its right size and vanishes.
-            descent = np.sum(mobility * speed**2) / (2 * self.band * grid.spacing.max())
-            dt = min(dt, 2 * (1 - self.momentum) * misfit / (descent or 1))
-        if self.step_rule == "implicit":
-            change = implicit_change(grid, band, dt * mobility * rate, dt * mobility * alpha)
-        else:
-            change = dt * mobility * rate
-        if self.redistance == "fmm":
-            front.march(band, change)
-        else:
-            front.move(band, change)
+    def _step(self) -> Step:
+        """Return the step that the settings now ask for."""
+        if self.newton:
+            return NewtonStep(_NEWTON_REACH * self.cfl)
+        misfit = self.misfit
+        settings: dict[str, Any] = {
+            "rng": np.random.default_rng([self._entropy, self.iter]),
+            "batch_size": self.batch_size or default_batch_size(misfit),
+            "cfl": self.cfl,
+            "band": self.band,
+            "change": STEP_RULES[self.step_rule],
+            "move": Front.march if self.redistance == "fmm" else Front.move,
+        }
+        if all(getattr(self, name) == value for name, value in _PUBLISHED.items()):
+            return PublishedStep(**settings)
+        return StochasticStep(
+            weights=misfit.weights if self.weighted else misfit.even_weights,
+            momentum=self.momentum,
+            balance=int(self.balanced),
+            upwind=int(self.upwind),
+            **settings,
+        )
 
-    def _newton_epoch(self, front: Front) -> None:
-        """Take a Gauss-Newton step, and adapt its damping to the distance that it may move."""
-        objective = self._objective
-        if objective.map.width == 0:
-            raise ValueError("Newton steps need a derivative: give LevelSetMap a width above 0.")
-        variance = objective.noise(objective.residual).variance
-        reach = 2 * self.cfl  # an implicit step may go further
-        asked = newton_step(objective, front, self._beta, self._damping * variance, reach)
-        self._damping = float(np.clip(self._damping * np.clip(asked / reach, 0.3, 3), 3e-3, 1e6))
+    def _tension(self) -> Tension:
+        terms = list(summands(self.parent.reg))
+        if not any(term.weights_keys for _, term in terms):
+            return Tension(self.parent.beta * sum(factor for factor, _ in terms))
+        return Tension(self.parent.beta, np.sum([f * cell_weights(t) for f, t in terms], axis=0))
 
-    @property
-    def _beta(self) -> float:
-        return self.parent.beta * sum(factor for factor, _ in summands(self.parent.reg))
+    def _begin(self, problem: Any, m0: np.ndarray) -> None:
+        """Start up an inverse problem at the signed distance of its start."""
+        if problem.opt is self:
+            m0 = self._prepare(m0)
+            chi_map = self._surveys.map
+            chi_map.derivative_width = chi_map.width or chi_map.grid.size
+        type(problem).startup(problem, m0)
 
-    def _open(self, x0: np.ndarray) -> None:
-        """Check the problem, and make a signed distance of the start."""
-        openers, self._openers = self._openers, []
+    def _prepare(self, x0: np.ndarray) -> np.ndarray:
+        """Check the problem, and return the signed distance of a start."""
         if self.parent is None:
             raise RuntimeError("StochasticLevelSet runs inside a simpeg BaseInvProblem.")
-        self._objective = objective = Objective(self.parent.dmisfit)
-        grid, chi_map = objective.grid, objective.map
-        x0 = check_finite("The starting model", x0)
+        self._surveys = Surveys(self.parent.dmisfit)
+        grid, x0 = self._surveys.map.grid, check_finite("The starting model", x0)
         if x0.shape != (grid.n_cells,):
             raise ValueError(
                 f"The starting model has shape {x0.shape}, but {grid.n_cells} cells are active."
@@ -235,41 +261,39 @@ class StochasticLevelSet(Minimize, Remember):
                     "StochasticLevelSet needs H1Regularization, got "
                     f"{type(regularization).__name__}."
                 )
-            regularization._check(x0)
-        self._held = held_cells(chi_map, self.inside, self.outside)
-        check_surface(x0[grid.free])
-        phi = Front(grid, grid.signed_distance(x0, grid.limit), *self._held).settled()
+            check_model(regularization, x0)
+        self._held = held_cells(self._surveys.map, self.inside, self.outside)
+        if not np.array_equal(x0, vars(self).pop("_prepared", None)):
+            check_surface(x0[grid.free])
+            x0 = Front(grid, grid.signed_distance(x0, grid.limit), *self._held).settled()
+        self._prepared = x0
+        return x0
+
+    def _open(self, x0: np.ndarray, listeners: list[Any]) -> None:
+        """Make the state, and let the directives act on it."""
+        phi = self._prepare(x0)
+        del self._prepared
+        self._surveys.map.derivative_width = self._surveys.map.width
+        self.misfit = self._surveys.misfit(phi, *self._held)
+        self.state.drill_holes = self.inside, self.outside
         self._entropy = np.random.SeedSequence(self.random_seed).entropy
-        self._velocity, self._damping = np.zeros(len(phi)), 30.0
-        self._edited = 0  # the last epoch in which a directive added or removed a body
         self.startup(phi)
-        self._evaluate(phi)
-        self._batch = self.batch_size or default_batch_size(objective)
-        for opener in openers:
-            opener()
+        self.update()
+        for listener in listeners:
+            listener.open()
         if self.verbose:
             self.printInit()
         self.printIter()
 
-    def _evaluate(self, phi: np.ndarray) -> None:
-        """Compute the field of a level set at all stations, and publish its misfit."""
-        self._objective.update(phi)
-        self.parent.model, self.parent.phi_m = phi, self.parent.reg(phi)
-        self._publish()
-
-    def _publish(self) -> None:
-        """Set what SimPEG's directives read, for the whole data set."""
-        problem, residual = self.parent, self._objective.residual
-        problem.dpred, problem.phi_d = self._objective.predicted, float(residual @ residual)
-        self.f = problem.phi_d + problem.beta * problem.phi_m
-
-    def _replace(self, phi: np.ndarray) -> None:
-        """Go on from a level set that a directive has edited."""
-        self.xc = phi
-        self._evaluate(phi)
+    def _follow_directives(self) -> None:
+        """Take up what directives changed without calling `update`, in the state or in SimPEG."""
+        state, published = self.state, self.parent.model
+        if state.level_set is published and self.xc is not published:
+            state.level_set = self.xc
+        self.update(field=state.level_set is not published)
 
     def _require_bodies(self, phi: np.ndarray) -> None:
-        if phi.max() <= -self._objective.map.width / 2:
+        if phi.max() <= -self.misfit.map.width / 2:
             raise BodiesVanishedError(
                 f"All bodies vanished in epoch {self.iter + 1}. The anomalies may be too weak for "
                 "cells of this size at this susceptibility: lower the susceptibility, use smaller "
@@ -285,10 +309,3 @@ def check_surface(phi: np.ndarray) -> None:
             "must be positive inside the starting bodies and negative (or zero) outside, but it "
             f"is {'positive everywhere' if np.any(phi > 0) else 'nowhere positive'}."
         )
-
-
-def default_batch_size(objective: Objective) -> int:
-    """Return 1/50 of the stations, or up to 1/8 if the engine has a high cost for each call."""
-    overhead = sum(term.simulation._engine.overhead for term in objective.terms)
-    n = objective.n_stations
-    return int(np.ceil(max(n / 50, min(max(200, overhead), n / 8))))

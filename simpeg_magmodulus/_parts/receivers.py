@@ -10,7 +10,8 @@ class ModulusReceiver(magnetics.Point):
     """Stations that measure the modulus (amplitude) of the anomalous field, in nT.
 
     The modulus is the length of the anomalous vector, not a magnetometer's reading of the whole
-    field. There is one datum a station.
+    field. There is one datum a station. It goes with `Simulation3DModulus`; SimPEG's own
+    simulation refuses it, and takes bx, by and bz receivers instead.
 
     Parameters
     ----------
@@ -21,7 +22,10 @@ class ModulusReceiver(magnetics.Point):
     """
 
     def __init__(self, locations: ArrayLike, **kwargs: Any) -> None:
-        super().__init__(locations, components=["bx", "by", "bz"], **kwargs)
+        super().__init__(locations, **kwargs)
+        # SimPEG's own simulation writes a row for each component, unchecked, into `nD` rows. It
+        # refuses a component that it does not know.
+        self.components = ["modulus"]
 
     @property
     def nD(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from discretize import TensorMesh
 from numpy.typing import ArrayLike
+from simpeg.maps import IdentityMap
 from simpeg.regularization import BaseRegularization
 
 from .meshes import check_active, check_mesh, make_grid
@@ -16,7 +17,8 @@ class H1Regularization(BaseRegularization):
     """The H1 semi-norm of a level set: ∫ ‖∇φ‖² dV, divided by the volume of one core cell.
 
     It has no units and ignores any reference model. Under `StochasticLevelSet` it acts as a
-    surface tension: each cell face of a body's surface costs 2β in the data misfit.
+    surface tension: each cell face of a body's surface costs 2β in the data misfit. Weights given to
+    ``set_weights``, one an active cell, multiply that cost where they are.
 
     Parameters
     ----------
@@ -32,7 +34,9 @@ class H1Regularization(BaseRegularization):
 
     def __call__(self, m: np.ndarray, f: Any = None) -> float:
         """Return the semi-norm of the level set `m`, in metres on the active cells."""
-        self._check(m)
+        if self.weights_keys:
+            return float(np.sum((self.W @ self.f_m(m)) ** 2))
+        check_model(self, m)
         array = np.zeros(len(self._active))
         array[self._active] = m
         array = array.reshape(self._mesh.shape_cells, order="F")
@@ -47,24 +51,18 @@ class H1Regularization(BaseRegularization):
 
     @property
     def W(self) -> sp.csr_matrix:
-        """The identity: the faces' weights are part of `f_m`."""
-        return sp.identity(self._gradient.shape[0], format="csr")
+        """The root of the mean weight of the two cells beside each face."""
+        beside, weights = abs(self._gradient.sign()), cell_weights(self)
+        return sp.diags(np.sqrt(beside @ weights / 2), format="csr")
 
     def f_m(self, m: np.ndarray) -> np.ndarray:
         """Return the weighted slope of `m` across each face between active cells."""
-        self._check(m)
+        check_model(self, m)
         return self._gradient @ m
 
     def f_m_deriv(self, m: np.ndarray) -> sp.csr_matrix:
         """Return the derivative of `f_m`, which is constant."""
         return self._gradient
-
-    def _check(self, m: np.ndarray) -> None:
-        if len(m) != self.nP:
-            raise ValueError(
-                f"The model has {len(m)} values, but H1Regularization has {self.nP} active cells. "
-                "Give it the same active_cells as the map."
-            )
 
     @cached_property
     def _faces(self) -> list[np.ndarray]:
@@ -91,6 +89,27 @@ class H1Regularization(BaseRegularization):
             starts = np.arange(0, len(entries) + 1, 2)
             blocks.append(sp.csr_matrix((entries, columns, starts), (len(starts) - 1, self.nP)))
         return sp.vstack(blocks, format="csr")
+
+
+def check_model(regularization: H1Regularization, m: np.ndarray) -> None:
+    """Refuse a model of the wrong size, and settings of SimPEG's that would be ignored."""
+    if len(m) != regularization.nP or regularization.active_cells.sum() != regularization.nP:
+        raise ValueError(
+            f"The model has {len(m)} values, but H1Regularization was made for "
+            f"{regularization.nP} active cells. Make it with the same active_cells as the map."
+        )
+    if type(regularization.mapping) is not IdentityMap:
+        raise ValueError("H1Regularization acts on the level set itself, and takes no mapping.")
+
+
+def cell_weights(regularization: H1Regularization) -> np.ndarray:
+    """Return the product of the weights that were set, one an active cell."""
+    weights = np.ones(regularization.nP)
+    for key in regularization.weights_keys:
+        weights = weights * regularization.get_weights(key)
+    if not np.all(np.isfinite(weights) & (weights >= 0)):
+        raise ValueError("The weights of H1Regularization must be finite and not negative.")
+    return weights
 
 
 def _sides(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:

@@ -21,16 +21,23 @@ from .._numerics.sensitivity.direct import DirectEngine
 from .._numerics.sensitivity.engine import Engine
 from .._numerics.sensitivity.geometry import Geometry, unit_vector
 from .._numerics.sensitivity.svd import TOLERANCE, SVDEngine
-from .maps import LevelSetMap
+from . import stock
+from .maps import BODY_SHARE, LevelSetMap, same_cells
+from .._fitting.forward import Forward
 from .meshes import check_active, check_mesh
 from .receivers import ModulusReceiver
 from .survey import layout_of, make_survey
 
-_BODY_SHARE = 0.08  # of the cells, typically, in the bodies or the band of a level set
+_MOST_ENTRIES = 4_000_000  # of the Jacobian held at a time
 
 
 class BaseSimulation3D(BaseSimulation):
-    """What the two simulations share: all but the kind of data."""
+    """What the two simulations share: all but the kind of data.
+
+    The arithmetic is in ``forward``, which a level-set fit uses too. It is not for users.
+    """
+
+    forward: Forward
 
     chi, chiMap, chiDeriv = props.Invertible("Magnetic susceptibility (SI)")
 
@@ -53,7 +60,7 @@ class BaseSimulation3D(BaseSimulation):
         if active_cells is None and isinstance(chiMap, LevelSetMap):
             active_cells = chiMap.active_cells
         self._active_cells = check_active(mesh, active_cells)
-        self._engine_name = check_engine(engine)
+        self._engine_name = check_engine("auto" if engine in stock.ENGINES else engine)
         if check_positive("svd_tolerance", svd_tolerance) >= 1:
             raise ValueError(f"svd_tolerance is relative and must be below 1, got {svd_tolerance}.")
         if svd_threshold is not None:
@@ -63,7 +70,8 @@ class BaseSimulation3D(BaseSimulation):
         if svd_file is not None and not Path(svd_file).parent.is_dir():
             raise FileNotFoundError(f"The folder of svd_file {svd_file} does not exist.")
         self._svd_options, self._svd_file = (float(svd_tolerance), svd_threshold), svd_file
-        self._magnetization = check_direction(magnetization)
+        self._direction = check_direction(magnetization)
+        kwargs = {k: v for k, v in kwargs.items() if not self._is_stock_option(k, v)}
         super().__init__(survey=survey, **kwargs)
         self.chi, self.chiMap = chi, chiMap
         if chiMap is not None and chiMap.shape[0] not in ("*", self._n_active):
@@ -71,8 +79,20 @@ class BaseSimulation3D(BaseSimulation):
                 f"chiMap gives {chiMap.shape[0]} values, but {self._n_active} cells are active. "
                 "Give the map and the simulation the same active_cells."
             )
-        if isinstance(chiMap, LevelSetMap) and not chiMap._matches(mesh, self._active_cells):
+        if isinstance(chiMap, LevelSetMap) and not same_cells(chiMap, mesh, self._active_cells):
             raise ValueError("chiMap was made for another mesh or other active_cells.")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._is_stock_option(name, value)
+        super().__setattr__(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "forward":
+            raise ValueError("The simulation has no survey. Set simulation.survey.")
+        return object.__getattribute__(self, name)
+
+    def _is_stock_option(self, name: str, value: Any) -> bool:
+        return stock.check_stock_option(name, value, isinstance(self, Simulation3DModulus))
 
     @property
     def mesh(self) -> TensorMesh:
@@ -96,15 +116,15 @@ class BaseSimulation3D(BaseSimulation):
 
     @survey.setter
     def survey(self, survey: magnetics.Survey | None) -> None:
-        self._built: Engine | None = None
-        self._entries: DirectEngine | None = None
+        self._direction = self.magnetization
         self._survey = None if survey is None else self._accepted(survey)
-        self._known_layout = None if survey is None else layout_of(self._survey)
-        #: Added to the prediction; `FitRegional` sets it.
-        self._regional: np.ndarray | float = 0.0
-        #: Derivatives of the data by what directives fit besides the shape.
-        self._free: dict[str, np.ndarray] = {}
-        if survey is not None and len(buried := self._geometry().buried_stations()):
+        if survey is None:
+            vars(self).pop("forward", None)
+            return
+        edges = self.mesh.nodes_x, self.mesh.nodes_y, self.mesh.nodes_z
+        cells = np.flatnonzero(self._active_cells)
+        self.forward = Forward(layout_of(self._survey), edges, cells, self._direction, self._build)
+        if len(buried := self.forward.geometry.buried_stations()):
             raise ValueError(
                 f"{len(buried)} stations are inside active cells; the first is number {buried[0]} "
                 f"at {self._layout.stations[buried[0]].tolist()}. Elevation is positive up. "
@@ -114,13 +134,13 @@ class BaseSimulation3D(BaseSimulation):
     @property
     def magnetization(self) -> tuple[float, float] | None:
         """Inclination and declination of the magnetization in degrees, or None if induced."""
-        return self._magnetization
+        return self.forward.direction if "forward" in vars(self) else self._direction
 
     @magnetization.setter
     def magnetization(self, direction: tuple[float, float] | None) -> None:
-        self._magnetization = check_direction(direction)
-        if self._built is not None:
-            self._built = self._built.steered(self._moment)
+        self._direction = check_direction(direction)
+        if "forward" in vars(self):
+            self.forward.direction = self._direction
 
     def engine_info(self) -> dict[str, Any]:
         """Build the engine if need be, and describe it.
@@ -133,7 +153,7 @@ class BaseSimulation3D(BaseSimulation):
             ``error``. For ``"fft"`` also the number of ``planes`` and of near-field
             ``corrections``.
         """
-        return self._engine.info()
+        return self.forward.engine.info()
 
     def fields(self, m: ArrayLike | None = None) -> np.ndarray:
         """Compute the anomalous field.
@@ -170,7 +190,7 @@ class BaseSimulation3D(BaseSimulation):
         (n_data,) numpy.ndarray
             The data in nT, ordered by receiver, station and component.
         """
-        return self._layout.measure(self.fields(m) if f is None else f) + self._regional
+        return self._layout.measure(self.fields(m) if f is None else f) + self.forward.regional
 
     def Jvec(self, m: ArrayLike, v: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
         """Return the Jacobian at the model `m`, whose fields are `f`, times a model vector `v`."""
@@ -203,7 +223,7 @@ class BaseSimulation3D(BaseSimulation):
 
         def transposed_times(v: np.ndarray) -> np.ndarray:
             gradient = np.zeros(self._n_active)
-            gradient[cells] = self._engine.adjoint(layout.collect(axes * v.reshape(-1, 1)), cells)
+            gradient[cells] = self.forward.transposed(layout.collect(axes * v.reshape(-1, 1)), cells)
             return derivative.T @ gradient
 
         shape = len(axes), derivative.shape[1]
@@ -229,13 +249,15 @@ class BaseSimulation3D(BaseSimulation):
         axes, derivative, cells = self._linearize(m, f)
         if W is not None:
             axes = axes * (W if np.ndim(W) == 1 else W.diagonal())[:, None]
-        direct, rows, derivative = self._direct, self._layout.rows, derivative[cells]
+        forward, rows, derivative = self.forward, self._layout.rows, derivative[cells]
         if np.bincount(derivative.indices).max(initial=0) <= 1:  # one cell a parameter
-            return derivative.power(2).T @ direct.squares(axes, cells, rows)
-        diagonal, step = np.zeros(derivative.shape[1]), 1 + 4_000_000 // len(cells)
+            return derivative.power(2).T @ forward.squares(axes, cells)
+        diagonal, step = np.zeros(derivative.shape[1]), 1 + _MOST_ENTRIES // len(cells)
+        ratios, moments = forward.sources(cells)
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
-            block = direct.grouped(axes[part], cells, rows[part], np.arange(len(rows[part])))
+            each = np.arange(len(rows[part]))
+            block = ratios * forward.direct.grouped(axes[part], cells, rows[part], each, moments=moments)
             diagonal += np.sum((block @ derivative) ** 2, axis=0)
         return diagonal
 
@@ -260,7 +282,7 @@ class BaseSimulation3D(BaseSimulation):
 
     def _field_of(self, chi: np.ndarray) -> np.ndarray:
         cells = np.flatnonzero(chi)
-        return self._engine.forward(cells, chi[cells])
+        return self.forward.field(cells, chi[cells])
 
     @property
     def _n_active(self) -> int:
@@ -268,48 +290,20 @@ class BaseSimulation3D(BaseSimulation):
 
     @property
     def _layout(self) -> Layout:
-        if self._known_layout is None:
-            raise ValueError("The simulation has no survey. Set simulation.survey.")
-        return self._known_layout
+        return self.forward.layout
 
-    @property
-    def _moment(self) -> np.ndarray:
-        strength, *induced = self._layout.field
-        return strength * unit_vector(*(self._magnetization or induced))
-
-    def _geometry(self) -> Geometry:
-        edges = self.mesh.nodes_x, self.mesh.nodes_y, self.mesh.nodes_z
-        cells = np.flatnonzero(self._active_cells)
-        return Geometry(self._layout.stations, edges, cells, self._moment)
-
-    def _chosen_engine(self, turning: bool = False) -> str:
-        """Return the engine's name, refusing one that cannot fit in memory."""
-        filled = _BODY_SHARE if isinstance(self.chiMap, LevelSetMap) else 1.0
-        return choose_engine(self._engine_name, self._geometry(), filled, turning)
-
-    @property
-    def _engine(self) -> Engine:
-        if self._built is None:
-            geometry, path = self._geometry(), self._svd_file
-            if path is not None and Path(path).exists():
-                self._built = SVDEngine.load(path, geometry, *self._svd_options)
-            elif (name := self._chosen_engine()) == "svd":
-                self._built = factors = SVDEngine(geometry, *self._svd_options)
-                if path is not None:
-                    factors.save(path)
-            else:
-                self._built = ENGINES[name](geometry)
-        return self._built
-
-    @property
-    def _direct(self) -> DirectEngine:
-        """The source of single kernel entries, whatever the engine."""
-        if self._entries is None:
-            built = self._built
-            self._entries = (
-                built if isinstance(built, DirectEngine) else DirectEngine(self._geometry())
-            )
-        return self._entries.steered(self._moment)
+    def _build(self, geometry: Geometry) -> Engine:
+        """Make the engine, refusing one that cannot fit in memory."""
+        path = self._svd_file
+        if path is not None and Path(path).exists():
+            return SVDEngine.load(path, geometry, *self._svd_options)
+        filled = BODY_SHARE if isinstance(self.chiMap, LevelSetMap) else 1.0
+        if (name := choose_engine(self._engine_name, geometry, filled)) != "svd":
+            return ENGINES[name](geometry)
+        factors = SVDEngine(geometry, *self._svd_options)
+        if path is not None:
+            factors.save(path)
+        return factors
 
 
 _PARAMETERS = """
@@ -339,7 +333,9 @@ _PARAMETERS = """
         Where the SVD factors are kept: read if the file exists, else written. A file made for
         other geometry is refused.
     **kwargs
-        Passed to ``simpeg.simulation.BaseSimulation``.
+        Passed to ``simpeg.simulation.BaseSimulation``. Options of SimPEG's magnetic simulation are
+        accepted where they change nothing, such as ``store_sensitivities="ram"``; its engines
+        mean ``"auto"``. The others are refused, with what to write instead.
     """
 
 

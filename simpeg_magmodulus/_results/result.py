@@ -10,7 +10,7 @@ from discretize import TensorMesh
 from .._basics.archive import PathLike, read_archive, refuse_existing, write_archive
 from .._numerics.arrays import r_squared
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -32,7 +32,9 @@ class Result:
     observed, predicted : (n_data,) numpy.ndarray
         The data in input order, in nT. `predicted` includes `regional`.
     regional : (n_data,) numpy.ndarray
-        The fitted regional plane, in nT. Zero for modulus data.
+        All of `predicted` that is not bodies, in nT: the regional plane and the background.
+    outliers : (n_data,) numpy.ndarray of bool
+        The data that were set aside. They count in no measure of fit.
     standard_deviation : (n_data,) numpy.ndarray
         The uncertainties that weighted the fit, in nT.
     locations : (n_data, 3) numpy.ndarray
@@ -50,6 +52,9 @@ class Result:
         ``extent_north`` and ``extent_vertical`` (m), and ``strike`` and ``dip`` (degrees; the
         body dips to the right of its strike; neither means anything for a body that is about as
         wide every way). ``shape`` is ``"free"``, or the simple solid that stands for the body.
+        ``significance`` is the root of the fall in misfit that the body brings, in standard
+        deviations. ``rock``, ``susceptibility`` (SI), ``inclination`` and ``declination``
+        (degrees) say what it is made of and how it is magnetized.
     body_labels : (n_cells,) numpy.ndarray of int
         The number of the body that holds each cell's centre, or 0.
     history : pandas.DataFrame
@@ -83,16 +88,22 @@ class Result:
     warnings: list[str]
     assumptions: list[str]
     settings: dict[str, Any]
+    outliers: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.outliers is None:
+            self.outliers = np.zeros(len(self.observed), bool)
 
     @property
     def r_squared(self) -> float:
         """Share of the observed data's variance that the prediction explains."""
-        return r_squared(self.observed, self.predicted)
+        return r_squared(self.observed[~self.outliers], self.predicted[~self.outliers])
 
     @property
     def misfit(self) -> float:
         """Mean squared residual in standard deviations: 1 at the stated noise."""
-        return float(np.mean(((self.predicted - self.observed) / self.standard_deviation) ** 2))
+        residual = (self.predicted - self.observed) / self.standard_deviation
+        return float(np.mean(residual[~self.outliers] ** 2))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the result to one file, which `load_result` reads.
@@ -179,7 +190,10 @@ def load_result(path: PathLike) -> Result | Ensemble:
         Whichever was saved.
     """
     header, arrays = read_archive(path, "result", FORMAT_VERSION)
-    return _unpack(header["content"], "result", arrays)
+    value = _unpack(header["content"], "result", arrays)
+    if header["version"] == 1:
+        _from_version_1(value.reference if isinstance(value, Ensemble) else value)
+    return value
 
 
 def _save(value: Result | Ensemble, path: PathLike, overwrite: bool) -> None:
@@ -223,3 +237,15 @@ def _unpack(node: dict[str, Any], name: str, arrays: dict[str, np.ndarray]) -> A
     if kind == "mesh":
         return TensorMesh([parts[axis] for axis in "xyz"], origin=parts["origin"])
     return {"result": Result, "ensemble": Ensemble}[kind](**parts)
+
+
+def _from_version_1(result: Result) -> None:
+    """Give the bodies of a version 1 result the columns that it lacks."""
+    inclination, declination = result.magnetization
+    result.bodies = result.bodies.assign(
+        significance=np.nan,
+        rock="",
+        susceptibility=result.bodies["susceptibility_volume"] / result.bodies["volume"],
+        inclination=inclination,
+        declination=declination,
+    )

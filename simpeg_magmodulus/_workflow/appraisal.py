@@ -1,18 +1,16 @@
-"""Measuring the bodies, and saying what to distrust."""
+"""Saying what to distrust."""
 
 import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from .._fitting.objective import Objective
+from .._fitting.misfit import Misfit
 from .._numerics.arrays import r_squared
 from .._numerics.levelset.bodies import Body
 from .._numerics.levelset.grid import Grid
 
-_COLUMNS = [
-    *("volume", "susceptibility_volume", "easting", "northing", "elevation", "top", "bottom"),
-    *("extent_east", "extent_north", "extent_vertical", "strike", "dip"),
-]
+_ONE_LINE = 1e-3  # ratio of the stations' variances across and along the survey
+_FEW_CELLS = 40  # a body of fewer has no shape to trust
 _TOUCH, _BE = ("touches", "touch"), ("is", "are")
 _SIDE = (
     "the side of the mesh. Either the source lies partly outside it, or the susceptibility is too "
@@ -28,46 +26,12 @@ _SMALL = (
 )
 
 
-def bounds(grid: Grid, phi: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lowest and highest coordinates that the surface around `cells` reaches."""
-    cells = cells[phi[cells] > 0]
-    walls = grid.neighbours[cells] < 0
-    reach = np.minimum(phi[cells, None], np.repeat(grid.spacing, 2) * np.where(walls, 0.5, 1))
-    centres = grid.centres(cells)
-    return (centres - reach[:, 0::2]).min(axis=0), (centres + reach[:, 1::2]).max(axis=0)
-
-
-def tabulate(
-    grid: Grid, phi: np.ndarray, bodies: list[Body], susceptibility: float, solids: dict[int, str]
-) -> pd.DataFrame:
-    """Return the table of `Result.bodies`. `solids` names the shape at a cell of each solid."""
-    rows = []
-    for body in bodies:
-        centre, covariance = body.moments(grid)
-        low, high = bounds(grid, phi, body.cells)
-        volume = body.volume * grid.size**3
-        attitude = _attitude(np.linalg.eigh(covariance)[1][:, 0])
-        rows.append(
-            [volume, susceptibility * volume, *centre, high[2], low[2], *high - low, *attitude]
-        )
-    table = pd.DataFrame(np.reshape(rows, (-1, len(_COLUMNS))), columns=_COLUMNS)
-    table.insert(0, "body", np.arange(1, len(bodies) + 1))
-    names = [[name for cell, name in solids.items() if cell in body.cells] for body in bodies]
-    table["shape"] = [" + ".join(parts) or "free" for parts in names]
-    return table
-
-
-def _attitude(normal: np.ndarray) -> tuple[float, float]:
-    """Return the strike and dip of a plane, by the right-hand rule."""
-    east, north, up = normal if normal[2] >= 0 else -normal
-    return (np.degrees(np.arctan2(east, north)) - 90) % 360, np.degrees(np.arccos(min(up, 1)))
-
-
-def warnings_about(objective: Objective, phi: np.ndarray, bodies: list[Body]) -> list[str]:
+def warnings_about(misfit: Misfit, bodies: list[Body]) -> list[str]:
     """Return, in plain words and with the remedy, what is wrong with a result."""
-    grid, found = objective.grid, _about_fit(objective, len(bodies))
-    across, along = np.linalg.eigvalsh(np.cov(objective.places[:, :2].T))
-    if across < 1e-3 * along:
+    grid, found = misfit.grid, _about_fit(misfit, len(bodies))
+    phi = misfit.state.level_set
+    across, along = np.linalg.eigvalsh(np.cov(misfit.places[:, :2].T))
+    if across < _ONE_LINE * along:
         found.append(
             "The stations lie along one line, so the data say little of the bodies' size or of "
             "where they lie beside it. Add the neighbouring lines."
@@ -90,7 +54,7 @@ def warnings_about(objective: Objective, phi: np.ndarray, bodies: list[Body]) ->
             sides.append(number)
         if indices[:, 2].min() == 0:
             floor.append(number)
-        if body.volume < 40 or thickness[body.cells].max() < 2:
+        if body.volume < _FEW_CELLS or thickness[body.cells].max() < 2:
             small.append(number)
     for numbers, verbs, text in (
         (sides, _TOUCH, _SIDE),
@@ -102,11 +66,11 @@ def warnings_about(objective: Objective, phi: np.ndarray, bodies: list[Body]) ->
     return found
 
 
-def _about_fit(objective: Objective, n_bodies: int) -> list[str]:
-    residual, regional = objective.residual, objective.terms[0].simulation._regional
+def _about_fit(misfit: Misfit, n_bodies: int) -> list[str]:
+    residual, regional = misfit.residual, misfit.state.regional
     size = np.sqrt(np.mean(residual**2))
-    fit = r_squared(objective.observed - regional, objective.predicted - regional)
-    coherent = objective.noise(residual).coherent
+    fit = r_squared(misfit.observed - regional, misfit.predicted - regional)
+    coherent = misfit.noise(residual).coherent
     if coherent and (size > 1.4 or fit < 0.9):
         return [
             f"The data are not fitted: the residual is {size:.2g} standard deviations and "

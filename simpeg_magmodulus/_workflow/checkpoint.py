@@ -1,97 +1,136 @@
-"""Saving a run between epochs, and going on from there to the same result."""
+"""Saving a run's state between epochs, and going on from there to the same result."""
 
 import time
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from discretize import TensorMesh
 
 from .._basics.archive import PathLike, read_archive, write_archive
-from .._parts.directives.base import LevelSetDirective
+from .._fitting.state import BodyState
+from .._parts.directives.base import LevelSetDirective, Turn, acts_at
+from . import version_1
+from .problem import Earlier, Problem
 
-FORMAT_VERSION = 1
-_OPTIMIZER = "iter", "cfl", "newton", "xc", "_velocity", "_damping", "_edited"
-_SIMULATION = "_regional", "_free"
+FORMAT_VERSION = 2
+_LEAST_WAIT, _WAIT_PER_WRITE = 5.0, 20  # seconds; writing then takes at most 5 % of a run
+_GIVEN = "inside", "outside", "drill_holes"  # the parts of a state that come from the arguments
 
 
+@acts_at(Turn.SAVE)
 class Checkpoint(LevelSetDirective):
     """Writes the run's state after the first epoch and every few seconds; restores it on opening.
-
-    List it after every directive whose state it should hold.
 
     Attributes
     ----------
     saved : dict or None
-        The state found in the file.
+        What the file holds: the ``state``, the optimizer's ``settings`` and ``beta``.
+    earlier : Earlier or None
+        The mesh and options of the run that wrote it.
     extra : dict
         What the caller wants kept with the state.
     """
 
-    def __init__(self, path: PathLike, digest: str, resume: bool) -> None:
+    def __init__(self, path: PathLike, resume: bool) -> None:
         super().__init__()
-        self._path, self._digest, self._due = Path(path), digest, 0.0
+        self._path, self._due = Path(path), 0.0
         self.saved: dict[str, Any] | None = None
+        self.earlier: Earlier | None = None
         self.extra: dict[str, Any] = {}
         if not self._path.parent.is_dir():
             raise FileNotFoundError(f"The folder of the checkpoint {path} does not exist.")
-        if self._path.exists():
-            if not resume:
-                raise FileExistsError(
-                    f"The checkpoint {path} exists. Resume from it, or delete it."
-                )
-            header, arrays = read_archive(path, "checkpoint", FORMAT_VERSION)
-            require_same(header["inputs"], digest, path)
-            self.saved = _join(header["state"], arrays)
-            self.extra = self.saved["extra"]
+        if not self._path.exists():
+            return
+        if not resume:
+            raise FileExistsError(f"The checkpoint {path} exists. Resume from it, or delete it.")
+        header, arrays = read_archive(path, "checkpoint", FORMAT_VERSION)
+        self._digest, saved = header["inputs"], _join(header["state"], arrays)
+        if header["version"] == 1:
+            saved, self.earlier = _from_version_1(saved), Earlier(version_1.OPTIONS, version_1.cells)
+        else:
+            *widths, origin, active, notes = saved["cells"]
+            cells = TensorMesh(widths, origin), active, notes
+            self.earlier = Earlier(saved["options"], lambda *_: cells)
+        self.saved, self.extra = saved, saved["extra"]
 
-    def _open(self) -> None:
+    def attach(self, problem: Problem, *job: Any) -> None:
+        """Take the run to keep, and refuse it if the file is of another."""
+        if self.saved is not None:
+            require_same(problem.matches(self._digest, *job), self._path)
+        self._digest, mesh = problem.digest(*job), problem.mesh
+        self._cells = [*mesh.h, mesh.origin, problem.active, problem.mesh_notes]
+
+    def open(self) -> None:
+        """Put the saved state in place of the start."""
         if self.saved is None:
             return
-        simulation = self._objective.terms[0].simulation
-        for key, target in ("optimizer", self.opt), ("simulation", simulation):
-            for name, value in self.saved[key].items():
-                setattr(target, name, value)
-        if (direction := self.saved["direction"]) is not None:
-            simulation.magnetization = tuple(direction)
-        for name, directive in self._others().items():
-            directive._state = self.saved["directives"].get(name, directive._state)
+        state, saved = self.state, dict(self.saved["state"])
+        state.memory |= saved.pop("memory")
+        state.bodies = {label: BodyState(**_tupled(body)) for label, body in saved.pop("bodies")}
+        vars(state).update(_tupled(saved))
+        vars(self.opt).update(self.saved["settings"], iter=state.epoch)
+        self.opt.misfit.linear.columns |= self.saved["linear"]
         self.invProb.beta = self.saved["beta"]
-        self.opt._evaluate(self.opt.xc)
+        self.opt.update()
 
     def endIter(self) -> None:
         """Write the state, if it is time."""
         began = time.monotonic()
         if self._is_last or began < self._due:
             return
-        simulation = self._objective.terms[0].simulation
-        turned = "direction" in simulation._free
-        state = {
-            "optimizer": {name: getattr(self.opt, name) for name in _OPTIMIZER},
-            "simulation": {name: getattr(simulation, name) for name in _SIMULATION},
-            "direction": simulation.magnetization if turned else None,
-            "directives": {name: directive._state for name, directive in self._others().items()},
+        state = {f.name: getattr(self.state, f.name) for f in fields(self.state)}
+        state["bodies"] = [[label, vars(body)] for label, body in self.state.bodies.items()]
+        content = {
+            "state": {name: value for name, value in state.items() if name not in _GIVEN},
+            "settings": {"cfl": self.opt.cfl, "newton": self.opt.newton},
             "beta": self.invProb.beta,
+            "linear": self.opt.misfit.linear.columns,
+            "cells": self._cells,
+            "options": {} if self.earlier is None else self.earlier.options,
             "extra": self.extra,
         }
         arrays: dict[str, np.ndarray] = {}
-        header = {"inputs": self._digest, "state": _part(state, arrays)}
+        header = {"inputs": self._digest, "state": _part(content, arrays)}
         write_archive(self._path, "checkpoint", FORMAT_VERSION, header, arrays)
         now = time.monotonic()
         self._due = now + _wait(now - began)
 
-    def _others(self) -> dict[str, LevelSetDirective]:
-        ours = [d for d in self.inversion.directiveList if isinstance(d, LevelSetDirective)]
-        return {type(directive).__name__: directive for directive in ours}
+
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the content of a version 1 checkpoint as that of today's."""
+    optimizer, memory = saved["optimizer"], saved["directives"]
+    weight = memory["AdaptH1Weight"]
+    weight |= {"factor": weight.pop("excess"), "beta": saved["beta"]}
+    memory["StochasticStep"] = {"velocity": optimizer["_velocity"]}
+    memory["NewtonStep"] = {"damping": optimizer["_damping"]}
+    state = {
+        "level_set": optimizer["xc"],
+        "bodies": [],
+        "labels": np.zeros(len(optimizer["xc"]), np.int32),
+        "magnetization": saved["direction"],
+        "epoch": optimizer["iter"],
+        "last_edit": optimizer["_edited"],
+        "memory": memory,
+    }
+    settings = {name: optimizer[name] for name in ("cfl", "newton")}
+    return saved | {"state": state, "settings": settings, "linear": {}}
+
+
+def _tupled(values: dict[str, Any]) -> dict[str, Any]:
+    """Return the values with a direction, which JSON made a list, as a tuple again."""
+    return values | {"magnetization": values["magnetization"] and tuple(values["magnetization"])}
 
 
 def _wait(writing: float) -> float:
     """Return the seconds between checkpoints, given those that writing one takes."""
-    return max(5.0, 20 * writing)
+    return max(_LEAST_WAIT, _WAIT_PER_WRITE * writing)
 
 
-def require_same(found: str, digest: str, path: PathLike) -> None:
+def require_same(same: bool, path: PathLike) -> None:
     """Refuse to resume a run that had other inputs."""
-    if found != digest:
+    if not same:
         raise ValueError(
             f"{path} belongs to a run with other data or settings. Repeat that run's arguments, "
             "or start afresh elsewhere."

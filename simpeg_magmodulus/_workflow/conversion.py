@@ -41,6 +41,15 @@ def unpack(data: Any) -> tuple[Layout, np.ndarray, np.ndarray | None]:
     return layout, observed, check_deviations(data.standard_deviation)
 
 
+def as_survey_data(data: Data) -> SurveyData:
+    """Return any SimPEG data as `SurveyData`."""
+    if isinstance(data, SurveyData):
+        return data
+    errors = {"relative_error": data.relative_error, "noise_floor": data.noise_floor}
+    known = {name: getattr(data, name, None) for name in ("topography", "crs")}
+    return SurveyData(data.survey, dobs=data.dobs, **errors, **known)
+
+
 def remove_plane(layout: Layout, observed: np.ndarray) -> np.ndarray:
     """Return a modulus as it is, and other data less their best plane."""
     if layout.is_modulus:

@@ -19,7 +19,8 @@ from .._results.result import Ensemble, Result, load_result
 from .checkpoint import require_same
 from .invert import check_start
 from .members import connect, run_members
-from .problem import prepare
+from .problem import Earlier, prepare
+from . import version_1
 from .progress import Progress
 from .spread import summarize
 
@@ -81,7 +82,8 @@ def invert_ensemble(
         )
     if resume and checkpoint is None:
         raise ValueError("resume needs the checkpoint to resume from.")
-    problem = prepare(data, **options)
+    saved = {} if checkpoint is None else _saved(Path(checkpoint), resume)
+    problem = prepare(data, _earlier(saved), **options)
     names = [
         model if isinstance(model, str) else f"given {k}" for k, model in enumerate(starting_models)
     ]
@@ -92,8 +94,12 @@ def invert_ensemble(
         (value, seed, check_start(problem, value, model))
         for value, seed, model in product(values, seeds, starting_models)
     ]
-    digests = [problem.digest(*job) for job in jobs] if checkpoint else []
-    outcomes = {} if checkpoint is None else _saved(Path(checkpoint), digests, resume)
+    outcomes: dict[int, Result | str] = {}
+    for number in saved.keys() & range(len(jobs)):
+        digest, outcomes[number] = saved[number].settings.get("inputs", ""), saved[number]
+        require_same(problem.matches(digest, *jobs[number]), checkpoint or "")
+    if checkpoint is not None:
+        Path(checkpoint).mkdir(exist_ok=True)
 
     with ExitStack() as stack:
         cluster, display = (
@@ -107,7 +113,7 @@ def invert_ensemble(
             if isinstance(outcome, Result):
                 status = f"misfit {outcome.misfit:.3g}"
                 if checkpoint is not None:
-                    outcome.settings["inputs"] = digests[number]
+                    outcome.settings["inputs"] = problem.digest(*jobs[number])
                     outcome.save(Path(checkpoint) / f"member{number}.npz")
             display.update(len(outcomes), f"{jobs[number][0]:.3g} SI, {status}")
 
@@ -122,17 +128,20 @@ def invert_ensemble(
     return ensemble
 
 
-def _saved(folder: Path, digests: list[str], resume: bool) -> dict[int, Result | str]:
-    """Return the members that an earlier run of the same ensemble finished."""
-    folder.mkdir(exist_ok=True)
-    found: dict[int, Result | str] = {}
-    for number, digest in enumerate(digests):
-        if (path := folder / f"member{number}.npz").exists():
-            if not resume:
-                raise FileExistsError(
-                    f"The checkpoint {folder} exists. Resume from it, or delete it."
-                )
-            if isinstance(member := load_result(path), Result):
-                require_same(member.settings.get("inputs", ""), digest, path)
-                found[number] = member
-    return found
+def _saved(folder: Path, resume: bool) -> dict[int, Result]:
+    """Return the members that an earlier run finished."""
+    paths = {p.stem.removeprefix("member"): p for p in folder.glob("member*.npz")}
+    if paths and not resume:
+        raise FileExistsError(f"The checkpoint {folder} exists. Resume from it, or delete it.")
+    members = {int(number): load_result(p) for number, p in paths.items() if number.isdecimal()}
+    return {number: member for number, member in members.items() if isinstance(member, Result)}
+
+
+def _earlier(members: dict[int, Result]) -> Earlier | None:
+    """Return the mesh of the members that are done, and the options of an old release's."""
+    if not members:
+        return None
+    first = members[min(members)]
+    notes = [note for note in first.assumptions if "mesh" in note or "topography" in note]
+    old = any("background" not in member.settings for member in members.values())
+    return Earlier(version_1.OPTIONS if old else {}, lambda *_: (first.mesh, first.active_cells, notes))

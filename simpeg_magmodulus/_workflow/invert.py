@@ -97,8 +97,10 @@ def invert(
     if random_seed is None:
         random_seed = int(np.random.default_rng().integers(2**31))
     seed = check_count("random_seed", random_seed, 0)
+    keeper = None if checkpoint is None else Checkpoint(checkpoint, resume)
     problem = prepare(
         data,
+        None if keeper is None else keeper.earlier,
         mesh=mesh,
         active_cells=active_cells,
         topography=topography,
@@ -112,9 +114,8 @@ def invert(
     if mesh is None and not isinstance(starting_model, str | None):
         raise ValueError("starting_model needs the mesh that it refers to.")
     start = check_start(problem, susceptibility, starting_model)
-    keeper = None
-    if checkpoint is not None:
-        keeper = Checkpoint(checkpoint, problem.digest(susceptibility, seed, start), resume)
+    if keeper is not None:
+        keeper.attach(problem, susceptibility, seed, start)
     result = solve(problem, susceptibility, seed, start, progress, keeper)
     for message in result.warnings:
         warnings.warn(message, MagModulusWarning, stacklevel=2)

@@ -1,8 +1,9 @@
 """The checked inputs of an inversion, and the set-up that runs can share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from discretize import TensorMesh
@@ -18,16 +19,22 @@ from .._numerics.sensitivity.choice import ENGINES, check_engine
 from .._numerics.sensitivity.engine import Engine
 from .._parts.constraints import held_cells
 from .._parts.data import SurveyData
-from .._parts.directives.nuisance import NO_DIRECTION
+from .._parts.directives.magnetization import NO_DIRECTION
 from .._parts.maps import LevelSetMap
 from .._parts.meshes import check_active, check_mesh, make_grid
 from .._parts.simulation import BaseSimulation3D, Simulation3DComponents, Simulation3DModulus
 from .._parts.survey import layout_of
-from .conversion import remove_plane, to_modulus, unpack
+from . import version_1
+from .._parts.maps import BODY_SHARE
+from .._numerics.sensitivity.choice import choose_engine
+from .conversion import as_survey_data, remove_plane, to_modulus, unpack
 from .coverage import extent, surface
 from .mesh_design import below_ground, design_mesh
 
 _BYTES_PER_CELL, _BYTES_PER_DATUM = 400, 600  # of the inversion, beside its engine
+# Uncertainties for data that have none: a share of each anomaly, and a floor as a share of the
+# largest modulus or of the anomalies' standard deviation. Only their proportions matter to the fit.
+_MODULUS_ERRORS, _FIELD_ERRORS = (0.04, 0.005), (0.02, 0.05)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -50,6 +57,11 @@ class Problem:
     engine_name: str
     simplify: bool
     notes: list[str]
+    mesh_notes: list[str]
+    drill_holes: tuple[Any, Any]
+    #: The data and the options as they were given, by which a checkpoint knows its run.
+    given_data: Data
+    options: dict[str, Any]
 
     @cached_property
     def modulus(self) -> Data:
@@ -64,10 +76,7 @@ class Problem:
     @cached_property
     def engine(self) -> Engine:
         """The engine at the stations of `data`."""
-        engine = ENGINES[self.engine_name](self.simulation(self.data, None)._geometry())
-        if self.estimate:
-            engine.steered(engine.geometry.magnetization)  # builds what steering needs, once
-        return engine
+        return ENGINES[self.engine_name](self.simulation(self.data, None).forward.geometry)
 
     def simulation(self, data: Data, chi_map: LevelSetMap | None) -> BaseSimulation3D:
         """Return a simulation of `data` or of `modulus`, its engine not yet built."""
@@ -86,30 +95,44 @@ class Problem:
     ) -> L2DataMisfit:
         """Return the misfit of `data` or of `modulus`, on the shared engine if it can be."""
         simulation = self.simulation(data, chi_map)
-        if np.array_equal(simulation._layout.stations, self.engine.geometry.stations):
-            simulation._built = self.engine
+        if np.array_equal(simulation.forward.layout.stations, self.engine.geometry.stations):
+            simulation.forward.engine = self.engine
         if direction != self.magnetization:
             simulation.magnetization = direction
         return L2DataMisfit(data=data, simulation=simulation)
 
-    def digest(self, *more: Any) -> str:
-        """Return a fingerprint of everything that the result depends on."""
-        layout, mesh = layout_of(self.data.survey), self.mesh
-        return fingerprint(
-            *(
-                layout.stations,
-                layout.codes,
-                layout.field,
-                self.data.dobs,
-                self.data.standard_deviation,
-            ),
-            *(*mesh.h, mesh.origin, self.active, self.inside, self.outside),
-            *(self.magnetization, self.estimate, self.fit, self.engine_name, self.simplify, *more),
+    def digest(self, *job: Any) -> str:
+        """Return a fingerprint of the inputs, which later defaults and meshes do not change."""
+        layout, observed, deviations = unpack(self.given_data)
+        given = [part for item in sorted(self.options.items()) for part in _digestible(*item)]
+        return fingerprint(layout.stations, layout.codes, layout.field, observed, deviations, *given, *job)
+
+    def matches(self, digest: str, *job: Any) -> bool:
+        """Return whether a checkpoint with this digest, of any version, is of this run."""
+        cells = *self.mesh.h, self.mesh.origin, self.active, self.inside, self.outside
+        return digest == self.digest(*job) or digest in version_1.digests(
+            *unpack(self.given_data), cells, self.options, job
         )
+
+
+def _digestible(name: str, value: Any) -> list[Any]:
+    """Return an option as `fingerprint` takes it. One that is left at None or False adds nothing."""
+    if value is None or value is False:
+        return []
+    return [name, *([*value.h, value.origin] if isinstance(value, TensorMesh) else [value])]
+
+
+class Earlier(NamedTuple):
+    """What a run that is being resumed had chosen: options, and a stand-in for mesh design."""
+
+    options: dict[str, Any]
+    cells: Callable[..., tuple[TensorMesh, np.ndarray, list[str]]]
 
 
 def prepare(
     data: Data,
+    earlier: Earlier | None = None,
+    /,
     *,
     mesh: TensorMesh | None = None,
     active_cells: ArrayLike | None = None,
@@ -122,6 +145,10 @@ def prepare(
     simplify: bool = True,
 ) -> Problem:
     """Check the arguments of `invert`, and choose what they leave open. Nothing here is slow."""
+    options = {k: v for k, v in locals().items() if k not in ("data", "earlier")}
+    if earlier is not None and earlier.options:
+        return prepare(data, Earlier({}, earlier.cells), **options | earlier.options)
+    given_data = data
     check_engine(engine)
     check_choice("fit", fit, ("measured", "modulus"))
     data, notes = with_deviations(data)
@@ -139,7 +166,8 @@ def prepare(
     points = None if topography is None else check_points("topography", topography)
     if mesh is None and active_cells is not None:
         raise ValueError("active_cells needs the mesh that it refers to.")
-    mesh, active, mesh_notes = _cells(layout, data.dobs, mesh, active_cells, points)
+    design = _cells if earlier is None else earlier.cells
+    mesh, active, mesh_notes = design(layout, data.dobs, mesh, active_cells, points)
     chi_map = LevelSetMap(mesh, 1.0, active)
     masks = np.zeros((2, mesh.n_cells), bool)
     for mask, held in zip(masks, held_cells(chi_map, inside, outside), strict=True):
@@ -157,9 +185,14 @@ def prepare(
         fit=fit,
         engine_name=engine,
         simplify=bool(simplify),
-        notes=notes + mesh_notes,
+        notes=notes,
+        mesh_notes=mesh_notes,
+        drill_holes=(inside, outside),
+        given_data=given_data,
+        options=options,
     )
-    problem.engine_name = problem.simulation(data, chi_map)._chosen_engine(turning=estimate)
+    geometry = problem.simulation(data, chi_map).forward.geometry
+    problem.engine_name = choose_engine(engine, geometry, BODY_SHARE, turning=estimate)
     return problem
 
 
@@ -169,18 +202,11 @@ def with_deviations(data: Data) -> tuple[Data, list[str]]:
     if deviations is not None:
         return data, []
     if layout.is_modulus:
-        anomaly, share, floor = observed, 0.04, 0.005 * observed.max()
+        anomaly, share, floor = observed, _MODULUS_ERRORS[0], _MODULUS_ERRORS[1] * observed.max()
     else:
         anomaly = remove_plane(layout, observed)
-        share, floor = 0.02, 0.05 * anomaly.std()
-    chosen = SurveyData(
-        data.survey,
-        dobs=observed,
-        standard_deviation=share * np.abs(anomaly) + floor,
-        topography=getattr(data, "topography", None),
-        crs=getattr(data, "crs", None),
-        notes=getattr(data, "notes", []),
-    )
+        share, floor = _FIELD_ERRORS[0], _FIELD_ERRORS[1] * anomaly.std()
+    chosen = as_survey_data(data).replaced(standard_deviation=share * np.abs(anomaly) + floor)
     rule = f"{share:.0%} of its anomaly plus {floor:.3g} nT"
     return chosen, [f"The data have no uncertainties, so each is given {rule}."]
 

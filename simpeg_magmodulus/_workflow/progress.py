@@ -6,7 +6,7 @@ import time
 from tqdm import tqdm
 
 from .._numerics.arrays import r_squared
-from .._parts.directives.base import LevelSetDirective
+from .._parts.directives.base import LevelSetDirective, Turn, acts_at
 
 _LOG_SECONDS = 30
 
@@ -44,24 +44,27 @@ class Progress:
             print(f"{self._text}, after {elapsed}", file=sys.stderr, flush=True)
 
 
+@acts_at(Turn.SHOW)
 class ShowProgress(LevelSetDirective):
-    """Shows the fit and the time left. Whoever runs the inversion calls `close`."""
+    """Shows the fit and the time left. Whoever runs the inversion calls `end`."""
 
     def __init__(self, shown: bool) -> None:
         super().__init__()
         self._shown = shown
         self._progress = Progress(False, 0, "")
 
-    def _open(self) -> None:
+    def open(self) -> None:
+        """Start the display."""
         self._progress = Progress(self._shown, self.opt.maxIter, "Epoch", self.opt.iter)
 
     def endIter(self) -> None:
         """Show the epoch."""
-        observed = self._objective.observed
-        fit = r_squared(observed, self.invProb.dpred)
-        status = f"misfit {self.invProb.phi_d / len(observed):.3g}, R2 {fit:.4f}"
+        misfit = self._misfit
+        used = misfit.weights > 0
+        fit = r_squared(misfit.observed[used], misfit.predicted[used])
+        status = f"misfit {self.invProb.phi_d / used.sum():.3g}, R2 {fit:.4f}"
         self._progress.update(self.opt.iter, status)
 
-    def close(self) -> None:
+    def end(self) -> None:
         """End the display."""
         self._progress.close()

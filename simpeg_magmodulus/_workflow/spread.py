@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from .._fitting.objective import Objective
+from .._parts.misfits import Surveys
 from .._numerics.levelset.bodies import separate
 from .._numerics.levelset.grid import Grid
 from .._parts.maps import LevelSetMap
 from .._parts.meshes import make_grid
 from .._results.result import Ensemble, Result
-from .appraisal import bounds
+from .table import bounds
 from .problem import Problem
 
 _SIGNIFICANCE = 80  # noise variances by which a member may fit worse than the best
@@ -75,10 +75,11 @@ def _worst_accepted(problem: Problem, best: Result) -> float:
     then too simple for small differences to mean anything.
     """
     chi_map = LevelSetMap(problem.mesh, best.settings["susceptibility"], problem.active)
-    objective = Objective(problem.misfit(problem.target, chi_map, problem.magnetization))
-    objective.update(best.level_set[problem.active])
+    surveys = Surveys(problem.misfit(problem.target, chi_map, problem.magnetization))
+    misfit = surveys.misfit(best.level_set[problem.active])
+    misfit.update()
     residual = (best.predicted - best.observed) / best.standard_deviation
-    white, variance, n_blocks, _ = objective.noise(residual)
+    white, variance, n_blocks, _ = misfit.noise(residual)
     coherent = max(0.0, variance - 1.5 * white) * n_blocks
     return best.misfit + (_SIGNIFICANCE * variance + coherent / 2) / len(best.observed)
 

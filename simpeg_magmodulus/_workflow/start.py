@@ -67,7 +67,7 @@ def voxel_start(
 
 def given_start(chi_map: LevelSetMap, model: ArrayLike) -> np.ndarray:
     """Return a level set from a level set, a mask, or a model of susceptibility."""
-    grid, active = chi_map._grid, chi_map.active_cells
+    grid, active = chi_map.grid, chi_map.active_cells
     if np.shape(model) not in (active.shape, (grid.n_cells,)):
         raise ValueError(
             f"starting_model has shape {np.shape(model)}, but the mesh has {len(active)} cells, "

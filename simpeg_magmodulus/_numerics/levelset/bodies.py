@@ -12,10 +12,11 @@ from .grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """The cells that hold any of one body, and their filled fractions."""
+    """The cells that hold any of one body, their filled fractions, and its label if it has one."""
 
     cells: np.ndarray
     filled: np.ndarray
+    label: int = 0
 
     @property
     def volume(self) -> float:

@@ -1,25 +1,81 @@
-"""What the package's directives share."""
+"""What the package's directives share, and what a user's own can build on."""
 
-from typing import Any
+from collections.abc import Callable
+from enum import IntEnum, auto
+from typing import Any, TypeVar
 
 import numpy as np
 from simpeg.directives import InversionDirective
 
-from ..._fitting.objective import Objective
+from ..._fitting.misfit import Misfit
+from ..._fitting.state import LevelSetState
 from ..._numerics.levelset.front import Front
 from ..optimization import StochasticLevelSet
 
 
-class LevelSetDirective(InversionDirective):
-    """A directive of `StochasticLevelSet`.
+class Turn(IntEnum):
+    """The order in which the package's directives act after an epoch."""
 
-    All that it remembers between epochs is in `_state`, as numbers and arrays, so that a
-    checkpoint can hold it.
+    REMOVE = auto()
+    SEED = auto()
+    STOP = auto()
+    SIMPLIFY = auto()
+    MAGNETIZATION = auto()
+    REGIONAL = auto()
+    STEP = auto()
+    WEIGHT = auto()
+    RECORD = auto()
+    SAVE = auto()
+    SHOW = auto()
+
+
+_TURNS: dict[type, Turn] = {}
+Directive = TypeVar("Directive", bound=type)
+
+
+def acts_at(turn: Turn) -> Callable[[Directive], Directive]:
+    """Give a class of directives, and its subclasses, their place in the order."""
+
+    def register(kind: Directive) -> Directive:
+        _TURNS[kind] = turn
+        return kind
+
+    return register
+
+
+def _turn_of(directive: InversionDirective) -> Turn | None:
+    return next((_TURNS[kind] for kind in type(directive).__mro__ if kind in _TURNS), None)
+
+
+class LevelSetDirective(InversionDirective):
+    """The base of directives for `StochasticLevelSet`.
+
+    Override `open`, ``endIter`` or `close`. Read and edit `state` there, and after an edit call
+    ``self.opt.update()``. The package's own directives put themselves in the order that they need;
+    any other acts where it is listed.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self._state: dict[str, Any] = {}
+
+    @property
+    def state(self) -> LevelSetState:
+        """What the run has found so far."""
+        return self.opt.state
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """A place in `state` for this directive's numbers, text and arrays. Each run has its own."""
+        return self.state.memory.setdefault(type(self).__name__, {})
+
+    def validate(self, directiveList: Any = None) -> bool:
+        """Put the package's directives in order, among the places that they hold in the list."""
+        listed = [] if directiveList is None else directiveList.dList
+        turns = {k: turn for k, d in enumerate(listed) if (turn := _turn_of(d))}
+        ordered = [listed[k] for k in sorted(turns, key=turns.__getitem__)]
+        for place, directive in zip(turns, ordered, strict=True):
+            listed[place] = directive
+        return True
 
     def initialize(self) -> None:
         """Join the optimizer."""
@@ -28,15 +84,20 @@ class LevelSetDirective(InversionDirective):
                 f"{type(self).__name__} needs the StochasticLevelSet optimizer, got "
                 f"{type(self.opt).__name__}."
             )
-        self._state = {}
-        self.opt._openers.append(self._open)
+        if self not in self.opt.listeners:
+            self.opt.listeners.append(self)
 
-    def _open(self) -> None:
-        """Act on the start, once the optimizer has evaluated it."""
+    def open(self) -> None:
+        """Act on the start, once its field is known."""
+
+    def close(self) -> None:
+        """Act on the last epoch's bodies, before the run returns them."""
 
     @property
-    def _objective(self) -> Objective:
-        return self.opt._objective
+    def _misfit(self) -> Misfit:
+        """The misfit, with any change that an earlier directive made to the weights."""
+        self.opt.update(field=False)
+        return self.opt.misfit
 
     @property
     def _is_last(self) -> bool:
@@ -44,6 +105,8 @@ class LevelSetDirective(InversionDirective):
         return self.opt.stopNextIteration or self.opt.iter >= self.opt.maxIter
 
     def _go_on_from(self, phi: np.ndarray) -> None:
-        """Hand the optimizer a level set whose bodies were edited."""
-        self.opt._replace(Front(self._objective.grid, phi, *self.opt._held).settled())
-        self.opt._edited = self.opt.iter
+        """Hand the optimizer a level set to which bodies were added, or from which some went."""
+        state = self.state
+        state.level_set = Front(self.opt.misfit.grid, phi, state.inside, state.outside).settled()
+        state.last_edit = state.epoch
+        self.opt.update()

@@ -3,16 +3,22 @@
 from simpeg.directives import InversionDirective
 
 from .history import RecordHistory
-from .nuisance import EstimateMagnetization, FitRegional
+from .magnetization import EstimateMagnetization
+from .regional import FitRegional
 from .schedules import AdaptH1Weight, NewtonFinish, StepDecay, StopWhenSteady
 from .simplify import SimplifyBodies
 from .topology import RemoveSpecks, SeedBodies
+
+_FINAL_CFL = 0.1  # Newton steps settle by themselves, so the step need not shrink far
 
 
 def default_directives(
     *, estimate_magnetization: bool = False, simplify: bool = True
 ) -> list[InversionDirective]:
     """Make the directives that `invert` gives to `StochasticLevelSet`.
+
+    They set β from the residual, unless the inverse problem's β is anything but SimPEG's default
+    of 1, or another directive sets it.
 
     Parameters
     ----------
@@ -34,7 +40,7 @@ def default_directives(
         *([EstimateMagnetization()] if estimate_magnetization else []),
         FitRegional(),
         NewtonFinish(),
-        StepDecay(0.1),
-        AdaptH1Weight(),
+        StepDecay(_FINAL_CFL),
+        AdaptH1Weight(keep_beta=True),
         RecordHistory(),
     ]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._numerics.arrays import r_squared
 from ..._numerics.levelset.equations import heaviside
-from .base import LevelSetDirective
+from .base import LevelSetDirective, Turn, acts_at
 from .schedules import moved_share
 
 _COLUMNS = [
@@ -24,47 +24,56 @@ _COLUMNS = [
 ]
 
 
+@acts_at(Turn.RECORD)
 class RecordHistory(LevelSetDirective):
-    """Keeps one row of figures for each epoch. List it last."""
+    """Keeps one row of figures for each epoch."""
 
     @property
     def history(self) -> pd.DataFrame:
         """The rows so far, with the columns of `Result.history`."""
-        table = pd.DataFrame(self._state.get("rows", []), columns=_COLUMNS)
-        table.insert(1, "stage", self._state.get("stage", ""))
+        memory = self.memory if self.inversion and hasattr(self.opt, "state") else {}
+        table = pd.DataFrame(memory.get("rows", []), columns=_COLUMNS)
+        table.insert(1, "stage", memory.get("stage", ""))
         table.insert(2, "method", np.where(table.pop("newton"), "newton", "stochastic"))
         return table.astype({"epoch": int, "n_bodies": int})
 
-    def _open(self) -> None:
-        names = set().union(*(term.layout.names for term in self._objective.terms))
+    def open(self) -> None:
+        """Start the table."""
+        names = set().union(*(dataset.layout.names for dataset in self._misfit.datasets))
         stage = "+".join(sorted({"components" if name[0] == "b" else name for name in names}))
-        self._state = {"stage": stage, "rows": [], "seconds": 0.0}
+        self.memory.update(stage=stage, rows=[], seconds=0.0)
         self._note_start()
 
     def endIter(self) -> None:
         """Add the epoch's row."""
-        objective, state, grid = self._objective, self._state, self._objective.grid
-        before, (newton, cfl, beta), clock = state["filled"], state["settings"], self._clock
+        memory = self.memory
+        before, (newton, cfl, beta), clock = memory["filled"], memory["settings"], self._clock
         self._note_start()
-        state["seconds"] += self._clock - clock
-        state["rows"].append(
-            [
-                self.opt.iter,
-                newton,
-                self.invProb.phi_d / len(objective.observed),
-                r_squared(objective.observed, self.invProb.dpred),
-                float(state["filled"].sum(dtype=float)) * grid.size**3,
-                grid.label(self.opt.xc)[1],
-                moved_share(before, state["filled"]),
-                cfl,
-                beta,
-                state["seconds"],
-            ]
+        memory["seconds"] += self._clock - clock
+        change = moved_share(before, memory["filled"])
+        memory["rows"].append(
+            [self.opt.iter, newton, *self._figures(), change, cfl, beta, memory["seconds"]]
         )
+
+    def close(self) -> None:
+        """Make the last row that of the bodies which the run returns."""
+        for row in self.memory["rows"][-1:]:
+            row[_COLUMNS.index("misfit") : _COLUMNS.index("change")] = self._figures()
+
+    def _figures(self) -> list[float]:
+        """Return the misfit, R², volume and number of bodies."""
+        misfit, state = self._misfit, self.state
+        used = misfit.weights > 0
+        solid = set(np.unique(state.labels[state.level_set > 0]))
+        return [
+            self.invProb.phi_d / used.sum(),
+            r_squared(misfit.observed[used], misfit.predicted[used]),
+            float(misfit.filled.sum()) * misfit.grid.size**3,
+            sum(label in solid or body.shape is not None for label, body in state.bodies.items()),
+        ]
 
     def _note_start(self) -> None:
         """Remember what the coming epoch starts from."""
-        opt = self.opt
-        self._state["filled"] = heaviside(opt.xc, self._objective.map.width).astype(np.float32)
-        self._state["settings"] = [opt.newton, opt.cfl, self.invProb.beta]
+        self.memory["filled"] = self.opt.misfit.filled.astype(np.float32)
+        self.memory["settings"] = [self.opt.newton, self.opt.cfl, self.invProb.beta]
         self._clock = time.perf_counter()

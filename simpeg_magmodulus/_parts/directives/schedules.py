@@ -1,12 +1,31 @@
 """Step size, H1 weight, the change to Newton steps, and stopping."""
 
+from typing import Any
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ..._basics.checks import check_count, check_positive
 from ..._numerics.levelset.equations import heaviside, within
-from .base import LevelSetDirective
+from .base import LevelSetDirective, Turn, acts_at
+
+# The tension starts this many times its final value, so that the bodies find their places before
+# their details. It cools when an epoch keeps more than a share of the misfit; stochastic epochs
+# do that by chance, so their first few do not count.
+_FIRST_FACTOR, _COOLING, _STALLED, _SETTLING_EPOCHS = 50.0, 0.7, 0.95, 10
+# A coherent residual is mostly signal while it is large, so the surfaces may cost only a little
+# of it. Once it is down to about 1 % of the anomaly's energy it is mostly error, and they may
+# cost over half.
+_ERROR_ENERGY, _RESIDUAL_SHARES = 0.004, (0.06, 0.6)
+_SIGNAL_SHARE = 0.05  # of the anomaly's energy at most, or the tension would shrink the bodies
+# A run is level if between looks the misfit keeps this share of itself, and β this share.
+_LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
+
+#: The β last given to each inverse problem, which a second run must not take for the user's.
+_ADAPTED: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 
 
+@acts_at(Turn.STEP)
 class StepDecay(LevelSetDirective):
     """Shrinks the CFL number, because at a constant one the surface never settles.
 
@@ -21,19 +40,21 @@ class StepDecay(LevelSetDirective):
         super().__init__()
         self.final = check_positive("final", final)
 
-    def _open(self) -> None:
-        self._state["first"] = self.opt.cfl
+    def open(self) -> None:
+        """Note how the run starts."""
+        self.memory["first"] = self.opt.cfl
 
     def endIter(self) -> None:
         """Set the next epoch's CFL number."""
-        first = self._state["first"]
+        first = self.memory["first"]
         self.opt.cfl = first * min(1, self.final / first) ** (self.opt.iter / self.opt.maxIter) ** 2
 
     def finish(self) -> None:
         """Put the CFL number back, for another run."""
-        self.opt.cfl = self._state["first"]
+        self.opt.cfl = self.memory["first"]
 
 
+@acts_at(Turn.WEIGHT)
 class AdaptH1Weight(LevelSetDirective):
     """Sets β from the noise that the residual shows, whatever the stated uncertainties.
 
@@ -46,38 +67,44 @@ class AdaptH1Weight(LevelSetDirective):
     ----------
     tension : float, optional
         The final β for residuals of unit variance. Larger values give rounder bodies.
+    keep_beta : bool, optional
+        Leave β alone if it was set to anything but SimPEG's default of 1, and from the moment
+        that another directive changes it.
     """
 
-    def __init__(self, tension: float = 0.3) -> None:
+    def __init__(self, tension: float = 0.3, *, keep_beta: bool = False) -> None:
         super().__init__()
-        self.tension = check_positive("tension", tension)
+        self.tension, self.keep_beta = check_positive("tension", tension), bool(keep_beta)
 
-    def _open(self) -> None:
-        self._state = {"excess": 50.0, "misfit": np.inf}
+    def open(self) -> None:
+        """Set the first epoch's β."""
+        beta = _ADAPTED.get(self.invProb, 1.0)
+        self.memory.update(factor=_FIRST_FACTOR, misfit=np.inf, beta=beta)
         self._set()
 
     def endIter(self) -> None:
         """Set the next epoch's β."""
-        state = self._state
-        stalled = self.invProb.phi_d > 0.95 * state["misfit"]
-        if stalled and (self.opt.newton or self.opt.iter > 10):
-            state["excess"] = max(1.0, 0.7 * state["excess"])
-        state["misfit"] = self.invProb.phi_d
+        memory, value = self.memory, self._misfit.value
+        stalled = value > _STALLED * memory["misfit"]
+        if stalled and (self.opt.newton or self.opt.iter > _SETTLING_EPOCHS):
+            memory["factor"] = max(1.0, _COOLING * memory["factor"])
+        memory["misfit"] = value
         self._set()
 
     def _set(self) -> None:
-        objective, residual = self._objective, self._objective.residual
-        white, variance, n_blocks, _ = objective.noise(residual)
-        area = max(1, int(within(self.opt.xc, objective.grid.size / 2).sum()))
-        signal = float(np.sum(objective.anomaly**2))
-        tension = self.tension * self._state["excess"]
-        # A coherent residual is mostly signal while it is large, so the surfaces may cost only a
-        # little of it. Once it is about 1 % of the anomaly's energy, it is mostly error.
-        share = np.clip(0.004 * signal / (residual @ residual or 1), 0.06, 0.6)
+        if self.keep_beta and self.invProb.beta != self.memory["beta"]:
+            return
+        misfit = self._misfit
+        white, variance, n_blocks, _ = misfit.noise(misfit.residual)
+        area = max(1, int(within(self.state.level_set, misfit.grid.size / 2).sum()))
+        signal, tension = misfit.signal, self.tension * self.memory["factor"]
+        share = np.clip(_ERROR_ENERGY * signal / (misfit.value or 1), *_RESIDUAL_SHARES)
         beta = np.clip(share * variance * n_blocks / area, tension * white, tension * variance)
-        self.invProb.beta = float(min(beta, 0.05 * signal / area))
+        self.invProb.beta = float(min(beta, _SIGNAL_SHARE * signal / area))
+        self.memory["beta"] = _ADAPTED[self.invProb] = self.invProb.beta
 
 
+@acts_at(Turn.STEP)
 class NewtonFinish(LevelSetDirective):
     """Changes to Gauss-Newton steps once stochastic epochs stop paying.
 
@@ -91,20 +118,23 @@ class NewtonFinish(LevelSetDirective):
         super().__init__()
         self.gain = check_positive("gain", gain)
 
-    def _open(self) -> None:
-        self._state = {"misfit": np.inf, "newton": self.opt.newton}
+    def open(self) -> None:
+        """Note how the run starts."""
+        self.memory.update({"misfit": np.inf, "newton": self.opt.newton})
 
     def endIter(self) -> None:
         """Compare the misfit with the last epoch's."""
-        if self.invProb.phi_d > (1 - self.gain) * self._state["misfit"]:
+        value = self._misfit.value
+        if value > (1 - self.gain) * self.memory["misfit"]:
             self.opt.newton = True
-        self._state["misfit"] = self.invProb.phi_d
+        self.memory["misfit"] = value
 
     def finish(self) -> None:
         """Put the optimizer back, for another run."""
-        self.opt.newton = self._state["newton"]
+        self.opt.newton = self.memory["newton"]
 
 
+@acts_at(Turn.STOP)
 class StopWhenSteady(LevelSetDirective):
     """Stops when shape and misfit no longer change. The stated uncertainties play no part.
 
@@ -127,12 +157,12 @@ class StopWhenSteady(LevelSetDirective):
         opt = self.opt
         if opt.iter % self.every:
             return
-        filled = heaviside(opt.xc, self._objective.map.width).astype(np.float32)
-        last, self._state["filled"] = self._state.get("filled"), filled
-        undisturbed = opt._edited <= opt.iter - self.every
-        before, self._state["misfit"] = self._state.get("misfit", np.inf), self.invProb.phi_d
-        beta, self._state["beta"] = self._state.get("beta", np.inf), self.invProb.beta
-        level = self.invProb.phi_d > 0.97 * before and self.invProb.beta >= 0.5 * beta
+        value, filled = self._misfit.value, opt.misfit.filled.astype(np.float32)
+        last, self.memory["filled"] = self.memory.get("filled"), filled
+        undisturbed = self.state.last_edit <= opt.iter - self.every
+        before, self.memory["misfit"] = self.memory.get("misfit", np.inf), value
+        beta, self.memory["beta"] = self.memory.get("beta", np.inf), self.invProb.beta
+        level = value > _LEVEL_MISFIT * before and self.invProb.beta >= _LEVEL_BETA * beta
         if last is not None and undisturbed and level and moved_share(last, filled) < self.change:
             opt.stopNextIteration = True
 

@@ -1,5 +1,7 @@
 """Replacing a body by a simple solid, where the data allow it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._basics.checks import check_positive
@@ -8,11 +10,12 @@ from ..._fitting.patches import Allowance, PatchModel, is_compact
 from ..._fitting.shapes.solid_fit import Solid, fit_solids
 from ..._numerics.levelset.bodies import Body, separate
 from ..._numerics.shapes.solids import FAMILIES
-from .base import LevelSetDirective
+from .base import LevelSetDirective, Turn, acts_at
 
 _LEAST_VOLUME = 20  # cells; a smaller body has no shape to speak of
 
 
+@acts_at(Turn.SIMPLIFY)
 class SimplifyBodies(LevelSetDirective):
     """After the last epoch, replaces each body by a simple solid if that fits the data as well.
 
@@ -20,7 +23,7 @@ class SimplifyBodies(LevelSetDirective):
     fills that gap with the roundest shape. This fills it instead with the most probable of a
     sphere, a cube, and upright and dipping ellipsoids and prisms. Drill holes guide the solids.
     A body that none of them fits keeps its free form. Problems with over 30 bodies or 30,000
-    filled cells are left as they are. List this after whatever stops the inversion.
+    filled cells are left as they are.
 
     Parameters
     ----------
@@ -35,31 +38,47 @@ class SimplifyBodies(LevelSetDirective):
 
     def endIter(self) -> None:
         """Fit the solids, if this was the last epoch."""
-        opt, objective, grid = self.opt, self._objective, self._objective.grid
-        if not self._is_last or objective.map.width == 0:
+        if self._is_last:
+            self.close()
+
+    def close(self) -> None:
+        """Fit the solids, once."""
+        misfit, grid = self._misfit, self.opt.misfit.grid
+        if self.memory.get("done") or misfit.map.width == 0:
             return
-        bodies = separate(grid, opt.xc, objective.map.width)
+        self.memory["done"] = True
+        bodies = misfit.bodies()
         if not is_compact(bodies):
             return
-        model = PatchModel(Jacobian(objective), np.concatenate([body.cells for body in bodies]))
+        model = PatchModel(Jacobian(misfit), np.concatenate([body.cells for body in bodies]))
         solids, kept = self._choose(model, bodies)
         if not solids:
             return
         rest = model.residual - model.effect(bodies) + model.effect(kept)
         plain = Allowance([], len(rest), model.variance)
-        solids, misfit, _ = fit_solids(grid, model, plain, rest, solids, opt._held[1])
+        solids, value, _ = fit_solids(grid, model, plain, rest, solids, self.state.outside)
         shapes = [solid.family.body(grid, solid.parameters) for solid in solids]
         filled = np.zeros(grid.n_cells)
         for body in kept + shapes:
             filled[body.cells] += body.filled
         allowed = self.tolerance * (len(bodies) - len(kept))
-        loss = misfit - np.sum(plain(model.residual) ** 2)
+        loss = value - np.sum(plain(model.residual) ** 2)
         if loss > allowed or filled.max() > 1.5 or not self._honours_holes(filled, kept + shapes):
             return
-        filled[opt._held[0]], filled[opt._held[1]] = 1, 0
-        opt._replace(grid.from_fill(filled, objective.map.width))
-        self._state["names"] = [solid.family.name for solid in solids]
-        self._state["cells"] = [int(body.cells[body.filled.argmax()]) for body in shapes]
+        filled[self.state.inside], filled[self.state.outside] = 1, 0
+        state = self.state
+        state.level_set = grid.from_fill(filled, misfit.map.width)
+        labels, records = np.zeros_like(state.labels), {}
+        for body in kept:
+            labels[body.cells], records[body.label] = body.label, state.bodies[body.label]
+        remaining = [body for body in bodies if body not in kept]
+        for solid, shape in zip(solids, shapes, strict=True):
+            body = max(remaining, key=lambda body: np.isin(body.cells, shape.cells).sum())
+            remaining.remove(body)
+            labels[shape.cells] = body.label
+            records[body.label] = replace(state.bodies[body.label], shape=solid.family)
+        state.labels, state.bodies = labels, records
+        self.opt.update()
 
     def _choose(self, model: PatchModel, bodies: list[Body]) -> tuple[list[Solid], list[Body]]:
         """Return solids for the bodies that can have one, and the bodies to keep as they are.
@@ -67,7 +86,7 @@ class SimplifyBodies(LevelSetDirective):
         Each body is tried while the others may deform, and then again, once they have their
         solids. A speck that stood in for a neighbour's corner is dropped on the way.
         """
-        grid = self._objective.grid
+        grid = self.opt.misfit.grid
         now = dict(enumerate(bodies))
         small = {
             k for k in now if k and bodies[k].volume < max(_LEAST_VOLUME, bodies[0].volume / 20)
@@ -97,7 +116,7 @@ class SimplifyBodies(LevelSetDirective):
                     tries.pop(k, None)
                 elif k in tries:
                     fits = [
-                        fit_solids(grid, model, allow, rest, [solid], self.opt._held[1])
+                        fit_solids(grid, model, allow, rest, [solid], self.state.outside)
                         for solid in tries[k]
                     ]
                     fits = [fit for fit in fits if self._resembles(fit.solids[0], bodies[k])]
@@ -114,11 +133,11 @@ class SimplifyBodies(LevelSetDirective):
 
     def _drilled(self, body: Body) -> np.ndarray:
         """Return the body's cells that are known to be inside."""
-        return np.intersect1d(self.opt._held[0], body.cells)
+        return np.intersect1d(self.state.inside, body.cells)
 
     def _resembles(self, solid: Solid, body: Body) -> bool:
         """Return whether a solid is a tidier form of the body, rather than another one."""
-        grid = self._objective.grid
+        grid = self.opt.misfit.grid
         shape = solid.family.body(grid, solid.parameters)
         filled = np.bincount(shape.cells, shape.filled, grid.n_cells)
         shared = np.minimum(filled[body.cells], body.filled).sum()
@@ -128,6 +147,6 @@ class SimplifyBodies(LevelSetDirective):
 
     def _honours_holes(self, filled: np.ndarray, bodies: list[Body]) -> bool:
         """Return whether a fill agrees with the drill holes in and around these bodies."""
-        inside, outside = self.opt._held
+        inside, outside = self.state.inside, self.state.outside
         inside = np.intersect1d(inside, np.concatenate([body.cells for body in bodies]))
         return bool(np.all(filled[inside] > 0.5) and np.all(filled[outside] < 0.5))

@@ -1,0 +1,44 @@
+"""Whatever is linear besides the shape, and so is fitted anew for every shape."""
+
+import numpy as np
+
+from .._numerics.arrays import orthonormal
+
+
+class LinearTerms:
+    """Parts of the data whose size is free: a regional plane, a turn of the magnetization.
+
+    A step sees only what they cannot explain, so that they and the shape do not chase each other.
+
+    Attributes
+    ----------
+    columns : dict of str to numpy.ndarray
+        For each part, (n_data, k) patterns in nT. Directives put them here.
+    """
+
+    def __init__(self) -> None:
+        self.columns: dict[str, np.ndarray] = {}
+
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        """Return all the columns, times the data's weights."""
+        return np.hstack([np.zeros((len(weights), 0)), *self.columns.values()]) * weights[:, None]
+
+    def whiten(self, weighted: np.ndarray) -> np.ndarray:
+        """Return weighted data, or columns of them, with independent errors."""
+        return weighted
+
+    def unwhiten(self, whitened: np.ndarray) -> np.ndarray:
+        """Return the transpose of `whiten`."""
+        return whitened
+
+    def basis(self, weights: np.ndarray) -> np.ndarray:
+        """Return an orthonormal basis of the whitened columns."""
+        return orthonormal(self.whiten(self.weighted(weights)))
+
+    def solve(self, columns: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the coefficients of a few columns that best explain `values`, both in nT."""
+        whitened = self.whiten(columns * weights[:, None])
+        lengths = np.linalg.norm(whitened, axis=0)
+        whitened = whitened / (lengths := np.where(lengths > 0, lengths, 1))
+        right = self.whiten(weights * values) @ whitened
+        return np.linalg.lstsq(whitened.T @ whitened, right, rcond=1e-12)[0] / lengths

@@ -1,0 +1,243 @@
+"""The data misfit of a state: magnetization, field, data, and weighted residual."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import ndimage
+
+from .._numerics.arrays import block_labels, dot
+from .._numerics.levelset.bodies import Body
+from .._numerics.levelset.equations import heaviside
+from .._numerics.levelset.front import Front
+from .._numerics.levelset.grid import Grid
+from .._numerics.sensitivity.weights import sensitivity
+from .forward import Forward
+from .labels import relabel
+from .linear import LinearTerms
+from .magnetization import Magnetization
+from .noise import Noise, NoiseMeter
+from .state import LevelSetState
+
+_CELL_ERROR = 0.005  # cells match even exact data to no better than this share of the anomaly
+_NOISE_BLOCK = 4  # cells across the blocks over which errors are summed: about a small body
+_KINDS_PER_SURVEY = 32  # more than there are components
+
+
+class Filling(Protocol):
+    """How a level set fills cells, as a `LevelSetMap` says."""
+
+    grid: Grid
+
+    @property
+    def susceptibility(self) -> float:
+        """The SI susceptibility of a full cell."""
+
+    @property
+    def width(self) -> float:
+        """The width of the Heaviside's ramp, in metres."""
+
+
+class Dataset:
+    """One survey's forward model, data and current field.
+
+    Attributes
+    ----------
+    span : slice
+        Its data's place among those of all the surveys.
+    smooth_errors : bool
+        Whether its errors are too smooth to show in a residual, as a converted modulus's are.
+    """
+
+    def __init__(
+        self, forward: Forward, observed: np.ndarray, first: int, smooth_errors: bool
+    ) -> None:
+        self.forward, self.layout, self.observed = forward, forward.layout, observed
+        self.span, self.smooth_errors = slice(first, first + len(observed)), smooth_errors
+        self.field = np.zeros_like(self.layout.stations)
+
+    def data_at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the data of the stations `rows`, and how many each has."""
+        starts = self.layout.starts
+        counts = starts[rows + 1] - starts[rows]
+        if len(self.observed) == len(self.field):
+            return rows, counts
+        firsts = np.cumsum(counts) - counts
+        return np.repeat(starts[rows] - firsts, counts) + np.arange(counts.sum()), counts
+
+
+class Misfit:
+    """The surveys of one inversion, and how well its state explains them.
+
+    Arrays of data run over all the surveys in order. Call `update` after editing the state.
+
+    Attributes
+    ----------
+    weights : numpy.ndarray
+        The state's weights, and zero for its outliers.
+    anomaly : numpy.ndarray
+        The bodies' part of the prediction, in nT.
+    kinds : numpy.ndarray
+        Each datum's survey and component, as one number that rises with the survey.
+    """
+
+    def __init__(self, datasets: list[Dataset], filling: Filling, state: LevelSetState) -> None:
+        self.datasets, self.map, self.grid, self.state = datasets, filling, filling.grid, state
+        self.linear = LinearTerms()
+        self.n_stations = sum(len(d.layout.stations) for d in datasets)
+        self.places = np.concatenate([d.layout.spread(d.layout.stations) for d in datasets])
+        self.kinds = np.concatenate(
+            [_KINDS_PER_SURVEY * k + d.layout.codes.astype(int) for k, d in enumerate(datasets)]
+        )
+        self.weights, self.anomaly = np.zeros((2, len(self.places)))
+        self.reweigh()
+
+    def update(self) -> None:
+        """Label the state's bodies, and compute their field at all stations."""
+        state = self.state
+        relabel(state, self.grid, self.map.width)
+        bodies = Magnetization(state, self.grid, self.map.susceptibility)
+        filled = self.filled
+        cells = np.flatnonzero(filled)
+        for dataset in self.datasets:
+            forward = dataset.forward
+            forward.bodies, forward.direction = bodies, state.magnetization or forward.direction
+            dataset.field = forward.field(cells, self.map.susceptibility * filled[cells])
+        for dataset, correction in zip(self.datasets, state.corrections, strict=False):
+            dataset.field = dataset.field + correction
+        self.anomaly = np.concatenate([d.layout.measure(d.field) for d in self.datasets])
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """Follow edits of the state that leave the bodies alone."""
+        state = self.state
+        weights, regional = state.weights * ~state.outliers, state.regional
+        self.observed = np.concatenate([dataset.observed for dataset in self.datasets])
+        for dataset in self.datasets:
+            dataset.forward.regional = regional[dataset.span]
+        if not np.array_equal(weights, self.weights):
+            self.weights = weights
+            for name in "sensitivity", "even_weights", "_meter":
+                vars(self).pop(name, None)
+
+    def fit_regional(self) -> None:
+        """Fit the plane, if it is free, to what the bodies leave."""
+        if (plane := self.linear.columns.get("plane")) is None:
+            return
+        left = self.observed - self.anomaly - self.state.plane
+        self.state.plane = self.state.plane + plane @ self.linear.solve(plane, left, self.weights)
+        self.reweigh()
+
+    @property
+    def filled(self) -> np.ndarray:
+        """The filled fraction of each cell."""
+        return heaviside(self.state.level_set, self.map.width)
+
+    def bodies(self) -> list[Body]:
+        """Return the cells of each labelled body, largest first."""
+        filled = self.filled * self.grid.free
+        cells = np.flatnonzero(filled)
+        groups = ndimage.value_indices(self.state.labels[cells]) if len(cells) else {}
+        found = [Body(cells[at], filled[cells[at]], int(label)) for label, (at,) in groups.items()]
+        return sorted(found, key=lambda body: -body.volume)
+
+    def front(self) -> Front:
+        """Return a copy of the level set that can move, with the drilled cells held."""
+        return Front(self.grid, self.state.level_set, self.state.inside, self.state.outside)
+
+    @property
+    def predicted(self) -> np.ndarray:
+        """The current prediction, in nT."""
+        return self.anomaly + self.state.regional
+
+    @property
+    def weighted_residual(self) -> np.ndarray:
+        """What the bodies and the plane leave unexplained, in standard deviations."""
+        return self.weights * (self.anomaly + self.state.plane - self.observed)
+
+    @property
+    def residual(self) -> np.ndarray:
+        """That residual, whitened: the vector whose length the steps reduce."""
+        return self.linear.whiten(self.weighted_residual)
+
+    @property
+    def value(self) -> float:
+        """The squared length of `residual`."""
+        return float(np.sum(self.residual**2))
+
+    @property
+    def signal(self) -> float:
+        """The squared length of the bodies' whitened anomaly."""
+        return float(np.sum(self.linear.whiten(self.weights * self.anomaly) ** 2))
+
+    def velocity(
+        self, batch: np.ndarray, front: Front, band: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Return a batch's Vₙ on the band (eqn26) times a cell's volume, and its misfit (eqn20)."""
+        cells, filled = front.filled(self.map.width)
+        gradient, total, kappa = np.zeros(len(band)), 0.0, self.map.susceptibility
+        for dataset, rows in self._batches(batch):
+            data, counts = dataset.data_at(rows)
+            field = np.repeat(dataset.forward.field(cells, kappa * filled, rows), counts, axis=0)
+            axes, at = dataset.layout.axes(field, data), dataset.span.start + data
+            residual = weights[at] * (dot(axes, field) + self.state.plane[at] - self.observed[at])
+            vectors = axes * (weights[at] * residual)[:, None]
+            if len(data) > len(rows):
+                vectors = np.add.reduceat(vectors, np.cumsum(counts) - counts)
+            gradient += dataset.forward.transposed(vectors, band, rows)
+            total += float(residual @ residual) / 2
+        return kappa * gradient / len(batch), total / len(batch)
+
+    def _batches(self, batch: np.ndarray) -> Iterator[tuple[Dataset, np.ndarray]]:
+        """Yield each survey that has stations in a batch, and those stations."""
+        first = 0
+        for dataset in self.datasets:
+            last = first + len(dataset.layout.stations)
+            if len(rows := batch[(first <= batch) & (batch < last)] - first):
+                yield dataset, rows
+            first = last
+
+    @cached_property
+    def even_weights(self) -> np.ndarray:
+        """One weight for all the data of a survey, as in the paper's unweighted misfit."""
+        even = np.zeros(len(self.weights))
+        for dataset in self.datasets:
+            used = (own := self.weights[dataset.span]) > 0
+            even[dataset.span][used] = np.mean(own[used] ** -2.0) ** -0.5 if used.any() else 0
+        return even
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        """How strongly the data see each cell, roughly, from 0 to 1."""
+        used = self.weights > 0
+        seen = sensitivity(self.places[used], self.weights[used], self.grid.edges)
+        return self.grid.to_vector(seen, 1.0)
+
+    @cached_property
+    def fine_blocks(self) -> np.ndarray:
+        """The data numbered by survey, component and cube of one cell's width."""
+        return self.blocks(self.places, 1)
+
+    def blocks(self, points: np.ndarray, cells_across: float) -> np.ndarray:
+        """Label the data by survey, component and the square or cube that their point is in."""
+        squares = block_labels(points, cells_across * self.grid.spacing[:2].max())
+        return np.unique(self.kinds * (squares.max() + 1) + squares, return_inverse=True)[1]
+
+    def block_sums(self, labels: np.ndarray) -> sp.csc_matrix:
+        """Return orthonormal rows that sum weighted data within each block."""
+        lengths = np.sqrt(np.bincount(labels, self.weights**2))
+        entries = self.weights / np.where(lengths > 0, lengths, 1)[labels]
+        return sp.csc_matrix((entries, labels, np.arange(len(labels) + 1)))
+
+    def noise(self, residual: np.ndarray) -> Noise:
+        """Measure the noise in a whitened residual, as no less than the cells' own error."""
+        least = _CELL_ERROR**2 * self.signal / len(residual)
+        smooth = all(dataset.smooth_errors for dataset in self.datasets)
+        return self._meter.measure(residual, max(least, float(smooth)))
+
+    @cached_property
+    def _meter(self) -> NoiseMeter:
+        blocks = self.block_sums(self.blocks(self.places[:, :2], _NOISE_BLOCK))
+        return NoiseMeter(self.places, self.kinds, blocks)

@@ -1,0 +1,28 @@
+"""The H1 term as the steps feel it: a tension in the bodies' surfaces."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.levelset.front import Front
+
+
+class Tension(NamedTuple):
+    """β, and the regularization's weight in each cell if it has any."""
+
+    beta: float
+    weights: np.ndarray | None = None
+
+    def at(self, cells: np.ndarray) -> np.ndarray:
+        """Return β times the weight at `cells`."""
+        return self.beta * (np.ones(len(cells)) if self.weights is None else self.weights[cells])
+
+    def force(self, front: Front, band: np.ndarray, laplacian: np.ndarray) -> np.ndarray:
+        """Return β ∇·(w ∇φ) on the band, given Δφ there."""
+        if self.weights is None:
+            return self.beta * laplacian
+        others = front.grid.neighbours[band]
+        others = np.where(others >= 0, others, band[:, None])
+        rises = [values[others] - values[band, None] for values in (self.weights, front.phi)]
+        across = (rises[0] * rises[1]) @ np.repeat(front.grid.spacing**-2.0, 2) / 2
+        return self.at(band) * laplacian + self.beta * across
