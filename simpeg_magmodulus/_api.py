@@ -3,12 +3,12 @@
 from . import synthetic
 from ._basics.errors import BodiesVanishedError, MagModulusWarning
 from ._basics.threads import set_threads
+from ._fitting.state import BodyState, LevelSetState
+from ._parts.directives.base import LevelSetDirective
 from ._parts.directives.defaults import default_directives
 from ._parts.directives.history import RecordHistory
 from ._parts.directives.magnetization import EstimateMagnetization
 from ._parts.directives.regional import FitRegional
-from ._parts.directives.base import LevelSetDirective
-from ._fitting.state import BodyState, LevelSetState
 from ._parts.directives.schedules import AdaptH1Weight, NewtonFinish, StepDecay, StopWhenSteady
 from ._parts.directives.simplify import SimplifyBodies
 from ._parts.directives.topology import RemoveSpecks, SeedBodies
@@ -36,13 +36,13 @@ __all__ = [
     "AdaptH1Weight",
     "BodiesVanishedError",
     "BodyState",
-    "LevelSetDirective",
-    "LevelSetState",
     "Ensemble",
     "EstimateMagnetization",
     "FitRegional",
     "H1Regularization",
+    "LevelSetDirective",
     "LevelSetMap",
+    "LevelSetState",
     "MagModulusWarning",
     "ModulusReceiver",
     "NewtonFinish",

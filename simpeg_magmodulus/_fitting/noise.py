@@ -48,9 +48,13 @@ class NoiseMeter:
         """Return the noise of a residual, its variances no less than `least`."""
         here, beside = residual[self._pairs]
         white, sums = max(_variance(here - beside) / 2, least), self._blocks @ residual
-        alike = here @ beside > max(_CORRELATION, _STANDARD_ERRORS / np.sqrt(len(here))) * (here @ here)
+        alike = here @ beside > max(_CORRELATION, _STANDARD_ERRORS / np.sqrt(len(here))) * (
+            here @ here
+        )
         total = np.mean(residual**2)
-        patchy = np.mean(sums**2) > _BLOCK_EXCESS * total or total > _TAIL_EXCESS * _variance(residual)
+        patchy = np.mean(sums**2) > _BLOCK_EXCESS * total or total > _TAIL_EXCESS * _variance(
+            residual
+        )
         coherent = total > least and (alike or patchy)
         return Noise(white, max(white, _variance(sums)), len(sums), bool(coherent))
 

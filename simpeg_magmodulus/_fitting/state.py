@@ -36,7 +36,7 @@ class LevelSetState:
     """The state of a run of `StochasticLevelSet`, which steps and directives read and edit.
 
     It is the optimizer's ``state``, and what a checkpoint holds. After editing it, call the
-    optimizer's ``update``. Cells are the map's active cells. Data run over all the surveys in order.
+    optimizer's ``update``. Cells are the map's active cells. Data run over the surveys in order.
 
     Attributes
     ----------

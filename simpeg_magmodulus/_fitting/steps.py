@@ -150,4 +150,6 @@ def default_batch_size(misfit: Misfit) -> int:
     """Return a small share of the stations, or more if the engine has a high cost for each call."""
     overhead = sum(dataset.forward.engine.overhead for dataset in misfit.datasets)
     n = misfit.n_stations
-    return int(np.ceil(max(n / _MOST_BATCHES, min(max(_LEAST_BATCH, overhead), n / _FEWEST_BATCHES))))
+    return int(
+        np.ceil(max(n / _MOST_BATCHES, min(max(_LEAST_BATCH, overhead), n / _FEWEST_BATCHES)))
+    )

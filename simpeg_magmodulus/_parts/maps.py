@@ -12,7 +12,6 @@ from .._basics.checks import check_positive
 from .._numerics.levelset.equations import heaviside, heaviside_derivative
 from .meshes import check_active, check_mesh, make_grid
 
-
 BODY_SHARE = 0.08  # of the cells, typically, in the bodies or the band of a level set
 
 

@@ -64,7 +64,7 @@ class Surveys:
         return Misfit(self.datasets, self.map, state)
 
     def exchange(self, state: LevelSetState) -> None:
-        """Take into the state what changed in SimPEG's misfits, and give them what changed in it."""
+        """Give the state what changed in SimPEG's misfits, and them what changed in the state."""
         given = self._weights()
         state.weights = np.where(given != self._agreed, given, state.weights)
         wanted = state.weights * ~state.outliers

@@ -71,6 +71,7 @@ class StochasticLevelSet(Minimize, Remember):
 
     name = "Stochastic level set"
     iter: int
+    _entropy: Any
     xc: np.ndarray
     misfit: Misfit  # this and `listeners` serve the package's directives, and are not for users
 
@@ -263,7 +264,7 @@ class StochasticLevelSet(Minimize, Remember):
                 )
             check_model(regularization, x0)
         self._held = held_cells(self._surveys.map, self.inside, self.outside)
-        if not np.array_equal(x0, vars(self).pop("_prepared", None)):
+        if not np.array_equal(x0, self.__dict__.pop("_prepared", None)):
             check_surface(x0[grid.free])
             x0 = Front(grid, grid.signed_distance(x0, grid.limit), *self._held).settled()
         self._prepared = x0

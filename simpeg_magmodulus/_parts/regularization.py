@@ -17,8 +17,8 @@ class H1Regularization(BaseRegularization):
     """The H1 semi-norm of a level set: ∫ ‖∇φ‖² dV, divided by the volume of one core cell.
 
     It has no units and ignores any reference model. Under `StochasticLevelSet` it acts as a
-    surface tension: each cell face of a body's surface costs 2β in the data misfit. Weights given to
-    ``set_weights``, one an active cell, multiply that cost where they are.
+    surface tension: each cell face of a body's surface costs 2β in the data misfit. Weights given
+    to ``set_weights``, one an active cell, multiply that cost where they are.
 
     Parameters
     ----------

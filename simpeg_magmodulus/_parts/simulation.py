@@ -14,16 +14,15 @@ from simpeg.simulation import BaseSimulation
 
 from .._basics.archive import PathLike
 from .._basics.checks import check_direction, check_finite, check_positive
+from .._fitting.forward import Forward
 from .._fitting.layout import Layout
 from .._numerics.arrays import dot
 from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
-from .._numerics.sensitivity.direct import DirectEngine
 from .._numerics.sensitivity.engine import Engine
-from .._numerics.sensitivity.geometry import Geometry, unit_vector
+from .._numerics.sensitivity.geometry import Geometry
 from .._numerics.sensitivity.svd import TOLERANCE, SVDEngine
 from . import stock
 from .maps import BODY_SHARE, LevelSetMap, same_cells
-from .._fitting.forward import Forward
 from .meshes import check_active, check_mesh
 from .receivers import ModulusReceiver
 from .survey import layout_of, make_survey
@@ -119,7 +118,7 @@ class BaseSimulation3D(BaseSimulation):
         self._direction = self.magnetization
         self._survey = None if survey is None else self._accepted(survey)
         if survey is None:
-            vars(self).pop("forward", None)
+            self.__dict__.pop("forward", None)
             return
         edges = self.mesh.nodes_x, self.mesh.nodes_y, self.mesh.nodes_z
         cells = np.flatnonzero(self._active_cells)
@@ -223,7 +222,9 @@ class BaseSimulation3D(BaseSimulation):
 
         def transposed_times(v: np.ndarray) -> np.ndarray:
             gradient = np.zeros(self._n_active)
-            gradient[cells] = self.forward.transposed(layout.collect(axes * v.reshape(-1, 1)), cells)
+            gradient[cells] = self.forward.transposed(
+                layout.collect(axes * v.reshape(-1, 1)), cells
+            )
             return derivative.T @ gradient
 
         shape = len(axes), derivative.shape[1]
@@ -257,7 +258,9 @@ class BaseSimulation3D(BaseSimulation):
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
             each = np.arange(len(rows[part]))
-            block = ratios * forward.direct.grouped(axes[part], cells, rows[part], each, moments=moments)
+            block = ratios * forward.direct.grouped(
+                axes[part], cells, rows[part], each, moments=moments
+            )
             diagonal += np.sum((block @ derivative) ** 2, axis=0)
         return diagonal
 
@@ -327,8 +330,11 @@ _PARAMETERS = """
     svd_tolerance : float, optional
         Relative error at which each layer's SVD is cut.
     svd_threshold : float, optional
-        Cut at this absolute singular value instead, as the paper does with 1e-5. It refers to
-        the point-dipole kernel in km⁻³, without cell volume or field strength.
+        Cut at this absolute singular value instead. It refers to the point-dipole kernel in km⁻³,
+        without cell volume or field strength. The paper (1e-5) cuts each component's matrix apart;
+        here a layer's three components are stacked and cut together. What is dropped from any one
+        component still has no singular value above the threshold, and the shared rank is at least
+        the paper's rank for each.
     svd_file : str or os.PathLike, optional
         Where the SVD factors are kept: read if the file exists, else written. A file made for
         other geometry is refused.

@@ -1,13 +1,11 @@
 """Saying what to distrust."""
 
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
 from .._fitting.misfit import Misfit
 from .._numerics.arrays import r_squared
 from .._numerics.levelset.bodies import Body
-from .._numerics.levelset.grid import Grid
 
 _ONE_LINE = 1e-3  # ratio of the stations' variances across and along the survey
 _FEW_CELLS = 40  # a body of fewer has no shape to trust

@@ -48,7 +48,10 @@ class Checkpoint(LevelSetDirective):
         header, arrays = read_archive(path, "checkpoint", FORMAT_VERSION)
         self._digest, saved = header["inputs"], _join(header["state"], arrays)
         if header["version"] == 1:
-            saved, self.earlier = _from_version_1(saved), Earlier(version_1.OPTIONS, version_1.cells)
+            saved, self.earlier = (
+                _from_version_1(saved),
+                Earlier(version_1.OPTIONS, version_1.cells),
+            )
         else:
             *widths, origin, active, notes = saved["cells"]
             cells = TensorMesh(widths, origin), active, notes
@@ -69,8 +72,8 @@ class Checkpoint(LevelSetDirective):
         state, saved = self.state, dict(self.saved["state"])
         state.memory |= saved.pop("memory")
         state.bodies = {label: BodyState(**_tupled(body)) for label, body in saved.pop("bodies")}
-        vars(state).update(_tupled(saved))
-        vars(self.opt).update(self.saved["settings"], iter=state.epoch)
+        state.__dict__.update(_tupled(saved))
+        self.opt.__dict__.update(self.saved["settings"], iter=state.epoch)
         self.opt.misfit.linear.columns |= self.saved["linear"]
         self.invProb.beta = self.saved["beta"]
         self.opt.update()

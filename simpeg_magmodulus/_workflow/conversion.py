@@ -46,7 +46,7 @@ def as_survey_data(data: Data) -> SurveyData:
     if isinstance(data, SurveyData):
         return data
     errors = {"relative_error": data.relative_error, "noise_floor": data.noise_floor}
-    known = {name: getattr(data, name, None) for name in ("topography", "crs")}
+    known: dict[str, Any] = {name: getattr(data, name, None) for name in ("topography", "crs")}
     return SurveyData(data.survey, dobs=data.dobs, **errors, **known)
 
 

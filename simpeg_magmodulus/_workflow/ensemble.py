@@ -16,11 +16,11 @@ from .._basics.archive import PathLike
 from .._basics.checks import check_count, check_positive
 from .._basics.errors import MagModulusWarning
 from .._results.result import Ensemble, Result, load_result
+from . import version_1
 from .checkpoint import require_same
 from .invert import check_start
 from .members import connect, run_members
 from .problem import Earlier, prepare
-from . import version_1
 from .progress import Progress
 from .spread import summarize
 
@@ -144,4 +144,6 @@ def _earlier(members: dict[int, Result]) -> Earlier | None:
     first = members[min(members)]
     notes = [note for note in first.assumptions if "mesh" in note or "topography" in note]
     old = any("background" not in member.settings for member in members.values())
-    return Earlier(version_1.OPTIONS if old else {}, lambda *_: (first.mesh, first.active_cells, notes))
+    return Earlier(
+        version_1.OPTIONS if old else {}, lambda *_: (first.mesh, first.active_cells, notes)
+    )

@@ -15,18 +15,15 @@ from .._basics.archive import fingerprint
 from .._basics.checks import check_choice, check_direction, check_points
 from .._basics.memory import require_memory
 from .._fitting.layout import Layout
-from .._numerics.sensitivity.choice import ENGINES, check_engine
+from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
 from .._parts.constraints import held_cells
-from .._parts.data import SurveyData
 from .._parts.directives.magnetization import NO_DIRECTION
-from .._parts.maps import LevelSetMap
+from .._parts.maps import BODY_SHARE, LevelSetMap
 from .._parts.meshes import check_active, check_mesh, make_grid
 from .._parts.simulation import BaseSimulation3D, Simulation3DComponents, Simulation3DModulus
 from .._parts.survey import layout_of
 from . import version_1
-from .._parts.maps import BODY_SHARE
-from .._numerics.sensitivity.choice import choose_engine
 from .conversion import as_survey_data, remove_plane, to_modulus, unpack
 from .coverage import extent, surface
 from .mesh_design import below_ground, design_mesh
@@ -76,7 +73,9 @@ class Problem:
     @cached_property
     def engine(self) -> Engine:
         """The engine at the stations of `data`."""
-        return ENGINES[self.engine_name](self.simulation(self.data, None).forward.geometry)
+        engine = ENGINES[self.engine_name](self.simulation(self.data, None).forward.geometry)
+        engine.prepare(turning=self.estimate)
+        return engine
 
     def simulation(self, data: Data, chi_map: LevelSetMap | None) -> BaseSimulation3D:
         """Return a simulation of `data` or of `modulus`, its engine not yet built."""
@@ -105,7 +104,9 @@ class Problem:
         """Return a fingerprint of the inputs, which later defaults and meshes do not change."""
         layout, observed, deviations = unpack(self.given_data)
         given = [part for item in sorted(self.options.items()) for part in _digestible(*item)]
-        return fingerprint(layout.stations, layout.codes, layout.field, observed, deviations, *given, *job)
+        return fingerprint(
+            layout.stations, layout.codes, layout.field, observed, deviations, *given, *job
+        )
 
     def matches(self, digest: str, *job: Any) -> bool:
         """Return whether a checkpoint with this digest, of any version, is of this run."""
@@ -116,7 +117,7 @@ class Problem:
 
 
 def _digestible(name: str, value: Any) -> list[Any]:
-    """Return an option as `fingerprint` takes it. One that is left at None or False adds nothing."""
+    """Return an option as `fingerprint` takes it. None and False add nothing."""
     if value is None or value is False:
         return []
     return [name, *([*value.h, value.origin] if isinstance(value, TensorMesh) else [value])]

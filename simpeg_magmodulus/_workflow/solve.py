@@ -6,37 +6,35 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 from simpeg.data_misfit import L2DataMisfit
 from simpeg.inverse_problem import BaseInvProblem
 from simpeg.inversion import BaseInversion
 
 from .._basics.threads import serial_blas
-from .._fitting.layout import COMPONENTS, plane_columns
-from .._numerics.levelset.bodies import separate
 from .._numerics.sensitivity.geometry import unit_vector
 from .._parts.directives.defaults import default_directives
 from .._parts.directives.history import RecordHistory
 from .._parts.directives.magnetization import fit_direction
 from .._parts.directives.regional import free_planes
-from .._parts.misfits import Surveys
-from .outcome import make_result
 from .._parts.directives.schedules import AdaptH1Weight
-from .._parts.directives.simplify import SimplifyBodies
 from .._parts.maps import LevelSetMap
+from .._parts.misfits import Surveys
 from .._parts.optimization import StochasticLevelSet
 from .._parts.regularization import H1Regularization
 from .._parts.survey import layout_of
 from .._results.result import Result
 from .._version import __version__
-from .appraisal import tabulate, warnings_about
 from .checkpoint import Checkpoint
+from .outcome import make_result
 from .problem import Problem
 from .progress import ShowProgress
 from .start import voxel_start
 
 _MOST_EPOCHS = 56
-_LARGE, _MOST_EPOCHS_IF_LARGE = 1e6, 32  # over so many cells, late epochs take long and change little
+_LARGE, _MOST_EPOCHS_IF_LARGE = (
+    1e6,
+    32,
+)  # over so many cells, late epochs take long and change little
 _MODULUS_EPOCHS = 2  # a converted modulus has smooth errors, and bodies would bend to fit them
 _DIRECTION_ROUNDS = 2  # of direction and start in turn: the modulus hardly depends on direction
 _CFL = 0.5  # a start from the data is near enough for long steps
@@ -176,5 +174,3 @@ def _run(
     inverse = BaseInvProblem(misfit, regularization, optimizer, print_version=False)
     BaseInversion(inverse, directives).run(phi)
     return optimizer
-
-

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from .._parts.misfits import Surveys
 from .._numerics.levelset.bodies import separate
 from .._numerics.levelset.grid import Grid
 from .._parts.maps import LevelSetMap
 from .._parts.meshes import make_grid
+from .._parts.misfits import Surveys
 from .._results.result import Ensemble, Result
-from .table import bounds
 from .problem import Problem
+from .table import bounds
 
 _SIGNIFICANCE = 80  # noise variances by which a member may fit worse than the best
 

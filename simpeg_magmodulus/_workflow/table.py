@@ -52,5 +52,3 @@ def _attitude(normal: np.ndarray) -> tuple[float, float]:
     """Return the strike and dip of a plane, by the right-hand rule."""
     east, north, up = normal if normal[2] >= 0 else -normal
     return (np.degrees(np.arctan2(east, north)) - 90) % 360, np.degrees(np.arccos(min(up, 1)))
-
-

@@ -57,7 +57,9 @@ def digests(
     """
     if deviations is None:
         anomaly = _anomaly(layout, observed)
-        share, floor = (0.04, 0.005 * observed.max()) if layout.is_modulus else (0.02, 0.05 * anomaly.std())
+        share, floor = (
+            (0.04, 0.005 * observed.max()) if layout.is_modulus else (0.02, 0.05 * anomaly.std())
+        )
         deviations = share * np.abs(anomaly) + floor
     data = layout.stations, layout.codes, layout.field, observed, deviations
     estimate = isinstance(direction := options["magnetization"], str)

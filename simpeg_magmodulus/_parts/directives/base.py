@@ -65,7 +65,7 @@ class LevelSetDirective(InversionDirective):
 
     @property
     def memory(self) -> dict[str, Any]:
-        """A place in `state` for this directive's numbers, text and arrays. Each run has its own."""
+        """A place in `state` for this directive's numbers, text and arrays."""
         return self.state.memory.setdefault(type(self).__name__, {})
 
     def validate(self, directiveList: Any = None) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..._numerics.arrays import r_squared
-from ..._numerics.levelset.equations import heaviside
 from .base import LevelSetDirective, Turn, acts_at
 from .schedules import moved_share
 

@@ -50,7 +50,9 @@ def fit_direction(misfit: Misfit, filled: np.ndarray) -> tuple[tuple[float, floa
     for dataset in misfit.datasets:
         layout, engine = dataset.layout, dataset.forward.engine
         for axis, moment in enumerate([] if layout.is_modulus else layout.field[0] * np.eye(3)):
-            responses[dataset.span, axis] = layout.measure(engine.forward(cells, chi, moments=moment))
+            responses[dataset.span, axis] = layout.measure(
+                engine.forward(cells, chi, moments=moment)
+            )
     plane = misfit.linear.columns.get("plane", responses[:, :0])
     vector = misfit.linear.solve(np.hstack([responses, plane]), wanted, misfit.weights)[:3]
     return angles(vector), responses

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..._basics.checks import check_count, check_positive
-from ..._numerics.levelset.equations import heaviside, within
+from ..._numerics.levelset.equations import within
 from .base import LevelSetDirective, Turn, acts_at
 
 # The tension starts this many times its final value, so that the bodies find their places before

@@ -8,7 +8,7 @@ from ..._basics.checks import check_positive
 from ..._fitting.jacobian import Jacobian
 from ..._fitting.patches import Allowance, PatchModel, is_compact
 from ..._fitting.shapes.solid_fit import Solid, fit_solids
-from ..._numerics.levelset.bodies import Body, separate
+from ..._numerics.levelset.bodies import Body
 from ..._numerics.shapes.solids import FAMILIES
 from .base import LevelSetDirective, Turn, acts_at
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 from ..._basics.checks import check_count, check_positive
 from ..._fitting.jacobian import Jacobian
 from ..._fitting.patches import Allowance, PatchModel, is_compact
-from ..._numerics.levelset.bodies import Body, separate
+from ..._numerics.levelset.bodies import Body
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_SEEDS = 400  # candidates a round
@@ -139,7 +139,9 @@ class RemoveSpecks(LevelSetDirective):
             return
         bodies = misfit.bodies()
         specks = [
-            body for body in reversed(bodies[1:]) if not np.isin(body.cells, self.state.inside).any()
+            body
+            for body in reversed(bodies[1:])
+            if not np.isin(body.cells, self.state.inside).any()
         ]
         if not specks:
             return

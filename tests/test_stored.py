@@ -1,0 +1,94 @@
+"""Files that a release wrote open whole, and its broken runs go on."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from discretize import TensorMesh
+
+import simpeg_magmodulus as mm
+from simpeg_magmodulus._command.cli import main
+from simpeg_magmodulus._numerics.sensitivity.svd import SVDEngine
+from small import error, prism_matrix
+
+STORED = Path(__file__).parent / "stored/652c85d"
+FIELD = (52_000, 60, 10)
+DESIGNED = (28, 28, 13), 36.0  # the cells of the mesh that the release made for survey.csv
+
+pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
+
+
+@pytest.mark.parametrize("name", ["result", "ensemble"])
+def test_every_saved_array_and_setting_comes_back(name, tmp_path):
+    first = mm.load_result(STORED / f"{name}.npz")
+    mm.write_outputs(first, tmp_path)
+    with np.load(STORED / f"{name}.npz") as file:
+        arrays = dict(file)
+    saved = json.loads(arrays.pop("header").tobytes())["content"]["parts"]
+    saved = saved["reference"]["parts"] if name == "ensemble" else saved
+    for loaded in first, mm.load_result(tmp_path / "result.npz"):
+        for key, expected in arrays.items():
+            value = loaded
+            for part in key.split(".")[1:]:
+                if isinstance(value, TensorMesh):
+                    value = dict(zip("xyz", value.h, strict=True), origin=value.origin)
+                value = (
+                    value[part] if isinstance(value, dict | pd.DataFrame) else getattr(value, part)
+                )
+            np.testing.assert_array_equal(value, expected, key)
+        result = getattr(loaded, "reference", loaded)
+        for key in "settings", "warnings", "assumptions":
+            assert getattr(result, key) == saved[key]["value"]
+        assert not result.outliers.any()
+        assert result.bodies["susceptibility"][0] == pytest.approx(
+            result.settings["susceptibility"]
+        )
+
+
+def test_saved_factors_are_used_and_right(monkeypatch):
+    monkeypatch.delattr(SVDEngine, "_build")
+    mesh = TensorMesh([[(80, 4)], [(80, 4)], [(80, 2)]], (500_080, 7_000_080, -280))
+    survey, chi = mm.read_survey(STORED / "survey.csv", FIELD).survey, np.linspace(0, 0.1, 32)
+    simulation = mm.Simulation3DComponents(
+        mesh, survey, chi=chi, engine="svd", svd_file=STORED / "factors.npz"
+    )
+    assert error(simulation.dpred(), prism_matrix(mesh, survey) @ chi) < 2e-3
+
+
+def resume(words, folder):
+    command, *options = words.split()
+    field = ["--field", *map(str, FIELD)]
+    return main(
+        [command, str(STORED / "survey.csv"), *options, *field, "--out", str(folder), "--resume"]
+    )
+
+
+def assert_on_the_old_mesh(result):
+    assert (result.mesh.shape_cells, result.mesh.h[0][0]) == DESIGNED
+    (body,) = result.bodies.itertuples()
+    centre = body.easting, body.northing, body.elevation
+    assert centre == pytest.approx((500_240, 7_000_240, -140), abs=15)
+
+
+def test_a_broken_run_goes_on_where_it_was(tmp_path, capsys):
+    shutil.copy(STORED / "checkpoint.npz", tmp_path)
+    assert resume("invert --susceptibility 0.06", tmp_path) == 1
+    assert "other data or settings" in capsys.readouterr().err
+    assert resume("invert --susceptibility 0.05", tmp_path) == 0
+    result = mm.load_result(tmp_path / "result.npz")
+    assert_on_the_old_mesh(result)
+    assert result.history["misfit"][7] == pytest.approx(0.156, abs=1e-3)  # as it printed then
+    assert len(result.history) > 8
+
+
+def test_a_broken_ensemble_keeps_its_members(tmp_path):
+    (tmp_path / "checkpoint").mkdir()
+    shutil.copy(STORED / "member0.npz", tmp_path / "checkpoint")
+    assert resume("ensemble --susceptibility 0.04 0.08 --steps 2", tmp_path) == 0
+    ensemble = mm.load_result(tmp_path / "result.npz")
+    assert ensemble.members["misfit"][0] == mm.load_result(STORED / "member0.npz").misfit
+    assert list(ensemble.members["error"]) == [""] * 4
+    assert_on_the_old_mesh(ensemble.reference)
