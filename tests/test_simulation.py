@@ -184,7 +184,7 @@ def test_h1_derivatives():
     [
         (lambda: modulus(receivers=[magnetics.Point(STATIONS)]), "to_modulus"),
         (lambda: modulus(receivers=[magnetics.Point(STATIONS, ["bx", "bz"])]), "bx, by and bz"),
-        (lambda: modulus(receivers=[magnetics.Point(STATIONS, "bxx")]), "not supported"),
+        (lambda: modulus(receivers=[magnetics.Point(STATIONS, "bxx")]), "holds gradients"),
         (lambda: modulus(receivers=[mm.ModulusReceiver([[100, 90, -65]])]), "inside active cells"),
         (lambda: modulus(receivers=[mm.ModulusReceiver([[115, 80, -60]])]), "inside active cells"),
         (lambda: modulus(receivers=[mm.ModulusReceiver([[0, np.nan, 9]])]), "NaN"),

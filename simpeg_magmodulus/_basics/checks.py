@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+_STRONGEST_ROCK = 20.0  # SI: about that of pure magnetite
+
 
 def check_positive(name: str, value: Any, zero: bool = False) -> float:
     """Return `value` if it is one finite, positive number (or zero, if allowed)."""
@@ -16,6 +18,24 @@ def check_positive(name: str, value: Any, zero: bool = False) -> float:
     if not np.isfinite(number) or number < 0 or (number == 0 and not zero):
         raise ValueError(f"{name} must be {kind}, got {value!r}.")
     return number
+
+
+def check_susceptibility(value: Any, name: str = "susceptibility") -> float:
+    """Return `value` if a rock can have that SI susceptibility."""
+    number = check_positive(name, value)
+    if number > _STRONGEST_ROCK:
+        raise ValueError(
+            f"{name} is {number:g}, but no rock exceeds {_STRONGEST_ROCK:g} SI. Give plain SI, not "
+            f"units of 1e-3 or 1e-5 SI: those would make it {number / 1e3:g} or {number / 1e5:g}."
+        )
+    return number
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -62,7 +82,8 @@ def check_direction(direction: Any) -> tuple[float, float] | None:
     if isinstance(direction, str) or np.shape(direction) != (2,):
         raise ValueError(
             f"magnetization must be None or (inclination, declination), got {direction!r}. "
-            "To estimate it, pass 'estimate' to invert, or use the EstimateMagnetization directive."
+            "To estimate it, pass 'estimate' or 'per_body' to invert, or use the "
+            "EstimateMagnetization directive."
         )
     inclination, declination = check_finite("magnetization", direction)
     if abs(inclination) > 90:

@@ -5,11 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
+from .._numerics.demagnetization.solution import TOLERANCE, Demagnetized
+from .._numerics.levelset.grid import Grid
 from .._numerics.sensitivity.direct import DirectEngine
 from .._numerics.sensitivity.engine import ALL, Engine, Rows
 from .._numerics.sensitivity.geometry import Geometry, unit_vector
+from .demagnetization import Demagnetization
 from .layout import Layout
 from .magnetization import Magnetization
+
+Sources = tuple[np.ndarray | float, np.ndarray]
+_FIT_TOLERANCE = 1e-3  # of the demagnetized field: well under the error of the cells themselves
 
 
 class Forward:
@@ -25,6 +31,8 @@ class Forward:
         The inclination and declination that bodies share; None if induced.
     build : callable
         Makes the engine for a geometry, when it is first needed.
+    grid : Grid or None
+        The mesh's uniform core, if bodies demagnetize themselves.
 
     Attributes
     ----------
@@ -32,6 +40,8 @@ class Forward:
         Where a fit's bodies differ from the shared susceptibility and direction.
     regional : numpy.ndarray or float
         What a fit found the data to hold besides the bodies, in nT.
+    demagnetization : Demagnetization or None
+        That of a fit's bodies, as they were at the last `settle`.
     """
 
     def __init__(
@@ -41,10 +51,12 @@ class Forward:
         cells: np.ndarray,
         direction: tuple[float, float] | None,
         build: Callable[[Geometry], Engine],
+        grid: Grid | None = None,
     ) -> None:
-        self.layout, self.direction = layout, direction
+        self.layout, self.direction, self.grid = layout, direction, grid
         self._edges, self._cells, self._build = edges, cells, build
         self.bodies: Magnetization | None = None
+        self.demagnetization: Demagnetization | None = None
         self.regional: np.ndarray | float = 0.0
 
     @property
@@ -56,7 +68,10 @@ class Forward:
     @property
     def geometry(self) -> Geometry:
         """The stations and cells, magnetized in the shared direction."""
-        return Geometry(self.layout.stations, self._edges, self._cells, self.moment)
+        layout = self.layout
+        return Geometry(
+            layout.stations, self._edges, self._cells, self.moment, layout.has_gradients
+        )
 
     @cached_property
     def engine(self) -> Engine:
@@ -69,11 +84,49 @@ class Forward:
         built = vars(self).get("engine")
         return built if isinstance(built, DirectEngine) else DirectEngine(self.geometry)
 
-    def sources(self, cells: np.ndarray) -> tuple[np.ndarray | float, np.ndarray]:
-        """Return the factor on the cells' susceptibility, and their moments for an engine."""
+    @cached_property
+    def buried(self) -> np.ndarray:
+        """The stations that active cells surround."""
+        return self.geometry.buried_stations()
+
+    @cached_property
+    def drilled(self) -> np.ndarray:
+        """The active cells that hold those stations, and so cannot be magnetic."""
+        return self.geometry.cells_holding(self.buried)
+
+    def inducing(self, cells: np.ndarray) -> Sources:
+        """Return the factor on the cells' susceptibility, and their moments if they were weak."""
         if self.bodies is None:
             return 1.0, self.moment
         return self.bodies.ratios(cells), self.bodies.moments(cells, self.moment)
+
+    def demagnetized(
+        self, cells: np.ndarray, chi: np.ndarray, full: float | None, tolerance: float = TOLERANCE
+    ) -> Demagnetization:
+        """Solve for these susceptibilities, which are shares of `full` or, without it, uniform."""
+        assert self.grid is not None
+        ratios, moments = self.inducing(cells)
+        rock = None if full is None else np.full(len(cells), full) * ratios
+        places, spacing = self.grid.indices[cells], self.grid.spacing
+        solution = Demagnetized(places, spacing, ratios * chi, moments, rock, tolerance)
+        return Demagnetization(self.grid, cells, solution)
+
+    def settle(self, filled: np.ndarray, full: float) -> None:
+        """Demagnetize a fit's bodies, if asked to. Their moments then hold until the next call."""
+        if self.grid is not None:
+            cells = np.flatnonzero((filled > 0) & self.grid.free)
+            self._full = full
+            self.demagnetization = self.demagnetized(
+                cells, full * filled[cells], full, _FIT_TOLERANCE
+            )
+
+    def sources(self, cells: np.ndarray) -> Sources:
+        """Return the factor on the cells' susceptibility, and their moments for an engine."""
+        return self._weakened(cells, Demagnetization.moments)
+
+    def marginal(self, cells: np.ndarray) -> Sources:
+        """Return the `sources` of a small change of the cells' susceptibility."""
+        return self._weakened(cells, Demagnetization.marginal)
 
     def field(self, cells: np.ndarray, chi: np.ndarray, rows: Rows = ALL) -> np.ndarray:
         """Return the field at stations `rows` of these susceptibilities in `cells`."""
@@ -85,7 +138,24 @@ class Forward:
         ratios, moments = self.sources(cells)
         return ratios * self.engine.adjoint(vectors, cells, rows, moments)
 
+    def change(self, cells: np.ndarray, chi: np.ndarray) -> np.ndarray:
+        """Return the field's change for a small change of the susceptibilities in `cells`."""
+        ratios, moments = self.marginal(cells)
+        return self.engine.forward(cells, ratios * chi, moments=moments)
+
+    def change_transposed(self, vectors: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the transpose of `change`."""
+        ratios, moments = self.marginal(cells)
+        return ratios * self.engine.adjoint(vectors, cells, moments=moments)
+
     def squares(self, axes: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the squared length of the columns `cells`, for data measured along `axes`."""
-        ratios, moments = self.sources(cells)
+        ratios, moments = self.marginal(cells)
         return ratios**2 * self.direct.squares(axes, cells, self.layout.rows, moments)
+
+    def _weakened(self, cells: np.ndarray, kind: Callable[..., np.ndarray]) -> Sources:
+        ratios, moments = self.inducing(cells)
+        if self.demagnetization is None:
+            return ratios, moments
+        ball = moments / (1 + np.reshape(ratios, (-1, 1)) * self._full / 3)
+        return ratios, kind(self.demagnetization, cells, ball)

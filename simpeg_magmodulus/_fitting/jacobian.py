@@ -23,7 +23,10 @@ class Jacobian:
 
     def __init__(self, misfit: Misfit) -> None:
         self.misfit, self._kappa = misfit, misfit.map.susceptibility
-        self.axes = [d.layout.axes(d.field) * misfit.weights[d.span, None] for d in misfit.datasets]
+        self.axes = [
+            d.layout.axes(d.layout.spread(d.field)) * misfit.weights[d.span, None]
+            for d in misfit.datasets
+        ]
         self._linear = misfit.linear.basis(misfit.weights)
 
     def project(self, residual: np.ndarray) -> np.ndarray:
@@ -33,7 +36,7 @@ class Jacobian:
     def times(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the residual's change for changes of fill at `cells`."""
         parts = [
-            dot(axes, dataset.layout.spread(dataset.forward.field(cells, self._kappa * values)))
+            dot(axes, dataset.layout.spread(dataset.forward.change(cells, self._kappa * values)))
             for dataset, axes in self._each()
         ]
         return self.project(self.misfit.linear.whiten(np.concatenate(parts)))
@@ -42,7 +45,7 @@ class Jacobian:
         """Return the transpose at `cells`."""
         weighted = self.misfit.linear.unwhiten(self.project(residual))
         parts = [
-            d.forward.transposed(d.layout.collect(axes * weighted[d.span, None]), cells)
+            d.forward.change_transposed(d.layout.collect(axes * weighted[d.span, None]), cells)
             for d, axes in self._each()
         ]
         return self._kappa * np.sum(parts, axis=0)

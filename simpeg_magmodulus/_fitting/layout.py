@@ -6,9 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.arrays import dot
+from .._numerics.boreholes import downhole
+from .._numerics.sensitivity.engine import CHANNELS
 from .._numerics.sensitivity.geometry import unit_vector
 
-COMPONENTS = ("bx", "by", "bz", "tmi", "modulus")
+# A datum's code is its place here. Stored digests hold the codes, so new names go last.
+COMPONENTS = ("bx", "by", "bz", "tmi", "modulus", "tmi_x", "tmi_y", "tmi_z", *CHANNELS[3:])
+GRADIENTS = COMPONENTS[5:]
+TOTAL_FIELDS = ("projected", "exact")
+_TMI, _TMI_X = COMPONENTS.index("tmi"), COMPONENTS.index("tmi_x")
+_TENSOR = np.array([[3, 4, 5], [4, 6, 7], [5, 7, 8]])  # the channel of each gradient
 Field = tuple[float, float, float]
 
 
@@ -24,12 +31,15 @@ class Layout:
         Each datum's station, and its place in `COMPONENTS`.
     field : tuple of float
         Strength, inclination and declination of the inducing field.
+    exact : bool
+        Whether the total field is |B₀ + b| - |B₀|, rather than the projection of b on B₀.
     """
 
     stations: np.ndarray
     rows: np.ndarray
     codes: np.ndarray
     field: Field
+    exact: bool = False
 
     @cached_property
     def names(self) -> set[str]:
@@ -41,21 +51,88 @@ class Layout:
         """Whether every datum is a modulus."""
         return self.names == {"modulus"}
 
-    def axes(self, field: np.ndarray, data: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return the unit vectors along which `data` measure their (n, 3) `field`.
+    @property
+    def has_gradients(self) -> bool:
+        """Whether any datum is a gradient, so that the field has nine channels."""
+        return not self.names.isdisjoint(GRADIENTS)
 
-        A datum is its axis dotted with its field, and so is its derivative. For a modulus (eqn3)
-        the axis is the field's own direction, B / d in eqn15, taken as zero where the field is.
+    @property
+    def n_channels(self) -> int:
+        """How many of the engines' channels the data need."""
+        return len(CHANNELS) if self.has_gradients else 3
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the data are linear in the field, so that `axes` does not depend on it."""
+        return not self.is_modulus and not self._is_exact
+
+    @cached_property
+    def downhole(self) -> np.ndarray:
+        """Which stations are down a hole."""
+        return downhole(self.stations)
+
+    def axes(self, field: np.ndarray, data: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the derivative of each of `data` by its row of the (n, n_channels) `field`.
+
+        For a modulus (eqn3) that is the field's own direction, B / d in eqn15, taken as zero where
+        the field is. For an exact total field it is the direction of B₀ + b.
         """
         if self.is_modulus:
             length = np.sqrt(dot(field, field))
             return field / np.where(length > 0, length, 1)[:, None]
-        return np.vstack([np.eye(3), unit_vector(*self.field[1:])]).take(self.codes[data], axis=0)
+        codes = self.codes[data]
+        axes = self._projections.take(codes, axis=0)
+        if self._is_exact:
+            whole = field[:, :3] + self.field[0] * unit_vector(*self.field[1:])
+            length = np.sqrt(dot(whole, whole))[:, None]
+            along = whole / length
+            axes[codes == _TMI, :3] = along[codes == _TMI]
+            for axis, channels in enumerate(_TENSOR if self.has_gradients else []):
+                at = np.flatnonzero(codes == _TMI_X + axis)
+                slope = field[at][:, channels]
+                axes[at[:, None], channels] = along[at]
+                axes[at, :3] = (slope - dot(slope, along[at])[:, None] * along[at]) / length[at]
+        return axes
+
+    def values(self, field: np.ndarray, data: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return `data`, given a row of the field for each."""
+        axes = self.axes(field, data)
+        if not self._is_exact:
+            return dot(axes, field)
+        codes = self.codes[data]
+        axes[codes >= _TMI_X, :3] = 0
+        # |B₀ + b| - |B₀| is b dotted with the two vectors' sum over their lengths' sum.
+        own = self.field[0] * unit_vector(*self.field[1:])
+        whole = field[codes == _TMI, :3] + own
+        axes[codes == _TMI, :3] = (whole + own) / (np.sqrt(dot(whole, whole)) + self.field[0])[
+            :, None
+        ]
+        return dot(axes, field)
 
     def measure(self, field: np.ndarray) -> np.ndarray:
-        """Return the data, given the (n, 3) field at the stations."""
-        field = self.spread(field)
-        return dot(self.axes(field), field)
+        """Return the data, given the (n, n_channels) field at the stations."""
+        return self.values(self.spread(field))
+
+    def component(self, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the direction of a linear component, and that of its derivative if it has one."""
+        vectors = dict(zip("xyz", np.eye(3), strict=True))
+        if name.startswith("tmi"):
+            return unit_vector(*self.field[1:]), vectors.get(name[4:])
+        return vectors[name[1]], vectors.get(name[2:])
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.exact and any(name.startswith("tmi") for name in self.names)
+
+    @cached_property
+    def _projections(self) -> np.ndarray:
+        """For each of `COMPONENTS`, its weights on the channels when the anomaly is small."""
+        table = np.zeros((len(COMPONENTS), len(CHANNELS)))
+        for row, name in zip(table, COMPONENTS, strict=True):
+            if name != "modulus":
+                direction, along = self.component(name)
+                row[slice(3) if along is None else _TENSOR[along.argmax()]] = direction
+        return table[:, : self.n_channels].copy()
 
     def spread(self, per_station: np.ndarray) -> np.ndarray:
         """Return one row a datum, given one a station."""

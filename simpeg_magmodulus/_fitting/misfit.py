@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import ndimage
 
-from .._numerics.arrays import block_labels, dot
+from .._numerics.arrays import block_labels
 from .._numerics.levelset.bodies import Body
 from .._numerics.levelset.equations import heaviside
 from .._numerics.levelset.front import Front
@@ -19,7 +19,7 @@ from .labels import relabel
 from .linear import LinearTerms
 from .magnetization import Magnetization
 from .noise import Noise, NoiseMeter
-from .state import LevelSetState
+from .state import BodyState, LevelSetState
 
 _CELL_ERROR = 0.005  # cells match even exact data to no better than this share of the anomaly
 _NOISE_BLOCK = 4  # cells across the blocks over which errors are summed: about a small body
@@ -56,7 +56,7 @@ class Dataset:
     ) -> None:
         self.forward, self.layout, self.observed = forward, forward.layout, observed
         self.span, self.smooth_errors = slice(first, first + len(observed)), smooth_errors
-        self.field = np.zeros_like(self.layout.stations)
+        self.field = np.zeros((len(self.layout.stations), self.layout.n_channels))
 
     def data_at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the data of the stations `rows`, and how many each has."""
@@ -81,11 +81,13 @@ class Misfit:
         The bodies' part of the prediction, in nT.
     kinds : numpy.ndarray
         Each datum's survey and component, as one number that rises with the survey.
+    newcomer : BodyState
+        What a body far from all others would be made of.
     """
 
     def __init__(self, datasets: list[Dataset], filling: Filling, state: LevelSetState) -> None:
         self.datasets, self.map, self.grid, self.state = datasets, filling, filling.grid, state
-        self.linear = LinearTerms()
+        self.linear, self.newcomer = LinearTerms(), BodyState()
         self.n_stations = sum(len(d.layout.stations) for d in datasets)
         self.places = np.concatenate([d.layout.spread(d.layout.stations) for d in datasets])
         self.kinds = np.concatenate(
@@ -98,12 +100,13 @@ class Misfit:
         """Label the state's bodies, and compute their field at all stations."""
         state = self.state
         relabel(state, self.grid, self.map.width)
-        bodies = Magnetization(state, self.grid, self.map.susceptibility)
+        bodies = Magnetization(state, self.grid, self.map.susceptibility, self.newcomer)
         filled = self.filled
         cells = np.flatnonzero(filled)
         for dataset in self.datasets:
             forward = dataset.forward
             forward.bodies, forward.direction = bodies, state.magnetization or forward.direction
+            forward.settle(filled, self.map.susceptibility)
             dataset.field = forward.field(cells, self.map.susceptibility * filled[cells])
         for dataset, correction in zip(self.datasets, state.corrections, strict=False):
             dataset.field = dataset.field + correction
@@ -182,7 +185,9 @@ class Misfit:
             data, counts = dataset.data_at(rows)
             field = np.repeat(dataset.forward.field(cells, kappa * filled, rows), counts, axis=0)
             axes, at = dataset.layout.axes(field, data), dataset.span.start + data
-            residual = weights[at] * (dot(axes, field) + self.state.plane[at] - self.observed[at])
+            residual = weights[at] * (
+                dataset.layout.values(field, data) + self.state.plane[at] - self.observed[at]
+            )
             vectors = axes * (weights[at] * residual)[:, None]
             if len(data) > len(rows):
                 vectors = np.add.reduceat(vectors, np.cumsum(counts) - counts)

@@ -66,7 +66,7 @@ class PatchModel:
         """Return the (n_patches, n_cells) derivative by fill, before `project`."""
         blocks = []
         for forward, engine, axes in self._parts:
-            ratios, moments = forward.sources(cells)
+            ratios, moments = forward.marginal(cells)
             kernel = engine.matrix(cells, moments=moments)
             blocks.append(np.einsum("ia,iaj->ij", axes.astype(np.float32), kernel))
             blocks[-1] *= np.float32(self.misfit.map.susceptibility * ratios)

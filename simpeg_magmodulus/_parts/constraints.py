@@ -9,11 +9,25 @@ from .maps import LevelSetMap
 
 
 def held_cells(
-    chi_map: LevelSetMap, inside: ArrayLike | None, outside: ArrayLike | None
+    chi_map: LevelSetMap,
+    inside: ArrayLike | None,
+    outside: ArrayLike | None,
+    sensors: ArrayLike = (),
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places among the active cells that are held inside, and outside, a body."""
+    """Return the places among the active cells that are held inside, and outside, a body.
+
+    `sensors` are the places of cells that hold stations down a hole, which are outside too.
+    """
     mesh, active = chi_map.mesh, chi_map.active_cells
     within, without = _mask(mesh, inside, "inside"), _mask(mesh, outside, "outside")
+    holding = np.flatnonzero(active)[np.asarray(sensors, int)]
+    if within[holding].any():
+        raise ValueError(
+            f"inside holds {within[holding].sum()} cells with stations down a hole. The field "
+            "within a body is not modelled: drop those stations."
+        )
+    without = without.copy()
+    without[holding] = True
     if (both := np.flatnonzero(within & without)).size:
         raise ValueError(
             f"inside and outside contradict each other in {len(both)} cells; the first is centred "

@@ -263,7 +263,8 @@ class StochasticLevelSet(Minimize, Remember):
                     f"{type(regularization).__name__}."
                 )
             check_model(regularization, x0)
-        self._held = held_cells(self._surveys.map, self.inside, self.outside)
+        drilled = np.concatenate([dataset.forward.drilled for dataset in self._surveys.datasets])
+        self._held = held_cells(self._surveys.map, self.inside, self.outside, drilled)
         if not np.array_equal(x0, self.__dict__.pop("_prepared", None)):
             check_surface(x0[grid.free])
             x0 = Front(grid, grid.signed_distance(x0, grid.limit), *self._held).settled()

@@ -13,9 +13,10 @@ from simpeg.potential_fields import magnetics
 from simpeg.simulation import BaseSimulation
 
 from .._basics.archive import PathLike
-from .._basics.checks import check_direction, check_finite, check_positive
+from .._basics.checks import check_choice, check_direction, check_finite, check_flag, check_positive
 from .._fitting.forward import Forward
-from .._fitting.layout import Layout
+from .._fitting.layout import TOTAL_FIELDS, Layout
+from .._fitting.response import Response, respond
 from .._numerics.arrays import dot
 from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
@@ -23,7 +24,7 @@ from .._numerics.sensitivity.geometry import Geometry
 from .._numerics.sensitivity.svd import TOLERANCE, SVDEngine
 from . import stock
 from .maps import BODY_SHARE, LevelSetMap, same_cells
-from .meshes import check_active, check_mesh
+from .meshes import check_active, check_mesh, make_grid
 from .receivers import ModulusReceiver
 from .survey import layout_of, make_survey
 
@@ -53,6 +54,8 @@ class BaseSimulation3D(BaseSimulation):
         svd_tolerance: float = TOLERANCE,
         svd_threshold: float | None = None,
         svd_file: PathLike | None = None,
+        demagnetization: bool = False,
+        total_field: str = "projected",
         **kwargs: Any,
     ) -> None:
         self._mesh = check_mesh(mesh)
@@ -70,6 +73,13 @@ class BaseSimulation3D(BaseSimulation):
             raise FileNotFoundError(f"The folder of svd_file {svd_file} does not exist.")
         self._svd_options, self._svd_file = (float(svd_tolerance), svd_threshold), svd_file
         self._direction = check_direction(magnetization)
+        self._total_field = check_choice("total_field", total_field, TOTAL_FIELDS)
+        self._grid = None
+        if check_flag("demagnetization", demagnetization):
+            shared = isinstance(chiMap, LevelSetMap) and same_cells(
+                chiMap, mesh, self._active_cells
+            )
+            self._grid = chiMap.grid if shared else make_grid(mesh, self._active_cells)
         kwargs = {k: v for k, v in kwargs.items() if not self._is_stock_option(k, v)}
         super().__init__(survey=survey, **kwargs)
         self.chi, self.chiMap = chi, chiMap
@@ -109,6 +119,16 @@ class BaseSimulation3D(BaseSimulation):
         return self._engine_name
 
     @property
+    def demagnetization(self) -> bool:
+        """Whether the cells' own field weakens and turns their magnetization."""
+        return self._grid is not None
+
+    @property
+    def total_field(self) -> str:
+        """How tmi and its gradients follow from the field: ``"projected"`` or ``"exact"``."""
+        return self._total_field
+
+    @property
     def survey(self) -> magnetics.Survey:
         """The survey. Assign it again after changing its stations or field."""
         return self._survey
@@ -122,12 +142,16 @@ class BaseSimulation3D(BaseSimulation):
             return
         edges = self.mesh.nodes_x, self.mesh.nodes_y, self.mesh.nodes_z
         cells = np.flatnonzero(self._active_cells)
-        self.forward = Forward(layout_of(self._survey), edges, cells, self._direction, self._build)
-        if len(buried := self.forward.geometry.buried_stations()):
+        layout = layout_of(self._survey, self._total_field == "exact")
+        self.forward = Forward(layout, edges, cells, self._direction, self._build, self._grid)
+        buried = self.forward.buried
+        if len(buried) and len(buried := buried[~layout.downhole[buried]]):
             raise ValueError(
-                f"{len(buried)} stations are inside active cells; the first is number {buried[0]} "
-                f"at {self._layout.stations[buried[0]].tolist()}. Elevation is positive up. "
-                "Lower the mesh, or leave out the cells above ground with active_cells."
+                f"{len(buried)} stations are inside active cells, and not in a steep string as "
+                f"down a hole; the first is number {buried[0]} at "
+                f"{layout.stations[buried[0]].tolist()}. "
+                "Elevation is positive up. Lower the mesh, or leave out the cells above ground and "
+                "those that hold stations with active_cells."
             )
 
     @property
@@ -164,15 +188,13 @@ class BaseSimulation3D(BaseSimulation):
 
         Returns
         -------
-        (n_stations, 3) numpy.ndarray
-            The east, north and up components, in nT.
+        (n_stations, 3) or (n_stations, 9) numpy.ndarray
+            The east, north and up components, in nT. If the survey holds gradients, bxx, bxy, bxz,
+            byy, byz and bzz follow, in nT/m.
         """
         if m is not None:
             self.model = check_finite("The model", m)
-        chi = check_finite("The susceptibility", self.chi)
-        if chi.size not in (1, self._n_active):
-            raise ValueError(f"Got {chi.size} susceptibilities for {self._n_active} active cells.")
-        return self._field_of(np.broadcast_to(chi, self._n_active))
+        return self._response(np.zeros(0, int)).field()
 
     def dpred(self, m: ArrayLike | None = None, f: np.ndarray | None = None) -> np.ndarray:
         """Predict the data.
@@ -181,13 +203,13 @@ class BaseSimulation3D(BaseSimulation):
         ----------
         m : (n_parameters,) array_like, optional
             The model; by default the current one.
-        f : (n_stations, 3) numpy.ndarray, optional
+        f : numpy.ndarray, optional
             The model's `fields`, to save computing them.
 
         Returns
         -------
         (n_data,) numpy.ndarray
-            The data in nT, ordered by receiver, station and component.
+            The data in nT (gradients in nT/m), ordered by receiver, station and component.
         """
         return self._layout.measure(self.fields(m) if f is None else f) + self.forward.regional
 
@@ -206,7 +228,7 @@ class BaseSimulation3D(BaseSimulation):
         ----------
         m : (n_parameters,) array_like
             The model.
-        f : (n_stations, 3) numpy.ndarray, optional
+        f : numpy.ndarray, optional
             The model's `fields`, to save computing them.
 
         Returns
@@ -215,17 +237,13 @@ class BaseSimulation3D(BaseSimulation):
             The derivative of the data, in nT, by the model.
         """
         axes, derivative, cells = self._linearize(m, f)
-        layout = self._layout
+        layout, response = self._layout, self._response(cells)
 
         def times(v: np.ndarray) -> np.ndarray:
-            return dot(axes, layout.spread(self._field_of(derivative @ v.ravel())))
+            return dot(axes, layout.spread(response.change(derivative @ v.ravel())))
 
         def transposed_times(v: np.ndarray) -> np.ndarray:
-            gradient = np.zeros(self._n_active)
-            gradient[cells] = self.forward.transposed(
-                layout.collect(axes * v.reshape(-1, 1)), cells
-            )
-            return derivative.T @ gradient
+            return derivative.T @ response.transposed(layout.collect(axes * v.reshape(-1, 1)))
 
         shape = len(axes), derivative.shape[1]
         return LinearOperator(shape, times, transposed_times, dtype=float)
@@ -239,22 +257,24 @@ class BaseSimulation3D(BaseSimulation):
             The model.
         W : (n_data, n_data) sparse matrix or (n_data,) numpy.ndarray, optional
             Diagonal data weights, in 1/nT.
-        f : (n_stations, 3) numpy.ndarray, optional
+        f : numpy.ndarray, optional
             The model's `fields`, to save computing them.
 
         Returns
         -------
         (n_parameters,) numpy.ndarray
-            The squared length of each weighted column of the Jacobian.
+            The squared length of each weighted column of the Jacobian. With `demagnetization` it
+            is an estimate, for weights and preconditioners.
         """
         axes, derivative, cells = self._linearize(m, f)
         if W is not None:
             axes = axes * (W if np.ndim(W) == 1 else W.diagonal())[:, None]
         forward, rows, derivative = self.forward, self._layout.rows, derivative[cells]
+        ratios, moments = self._response(cells).marginal()
         if np.bincount(derivative.indices).max(initial=0) <= 1:  # one cell a parameter
-            return derivative.power(2).T @ forward.squares(axes, cells)
+            squares = ratios**2 * forward.direct.squares(axes, cells, rows, moments)
+            return derivative.power(2).T @ squares
         diagonal, step = np.zeros(derivative.shape[1]), 1 + _MOST_ENTRIES // len(cells)
-        ratios, moments = forward.sources(cells)
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
             each = np.arange(len(rows[part]))
@@ -277,15 +297,19 @@ class BaseSimulation3D(BaseSimulation):
         if m is not None:
             self.model = check_finite("The model", m)
         if f is None:
-            f = self.fields() if self._layout.is_modulus else self._layout.stations
+            f = self._layout.stations if self._layout.is_linear else self.fields()
         derivative = sp.csr_matrix(self.chiDeriv @ sp.identity(len(self.model), format="csr"))
         derivative.eliminate_zeros()
         cells = np.flatnonzero(np.diff(derivative.indptr))
-        return self._layout.axes(f), derivative, cells
+        return self._layout.axes(self._layout.spread(f)), derivative, cells
 
-    def _field_of(self, chi: np.ndarray) -> np.ndarray:
-        cells = np.flatnonzero(chi)
-        return self.forward.field(cells, chi[cells])
+    def _response(self, varied: np.ndarray) -> Response:
+        """Return the current model's field, and its derivative by the cells `varied`."""
+        chi = check_finite("The susceptibility", self.chi)
+        if chi.size not in (1, self._n_active):
+            raise ValueError(f"Got {chi.size} susceptibilities for {self._n_active} active cells.")
+        full = self.chiMap.susceptibility if isinstance(self.chiMap, LevelSetMap) else None
+        return respond(self.forward, np.broadcast_to(chi, self._n_active), full, varied)
 
     @property
     def _n_active(self) -> int:
@@ -301,7 +325,9 @@ class BaseSimulation3D(BaseSimulation):
         if path is not None and Path(path).exists():
             return SVDEngine.load(path, geometry, *self._svd_options)
         filled = BODY_SHARE if isinstance(self.chiMap, LevelSetMap) else 1.0
-        if (name := choose_engine(self._engine_name, geometry, filled)) != "svd":
+        if (
+            name := choose_engine(self._engine_name, geometry, filled, self.demagnetization)
+        ) != "svd":
             return ENGINES[name](geometry)
         factors = SVDEngine(geometry, *self._svd_options)
         if path is not None:
@@ -338,6 +364,14 @@ _PARAMETERS = """
     svd_file : str or os.PathLike, optional
         Where the SVD factors are kept: read if the file exists, else written. A file made for
         other geometry is refused.
+    demagnetization : bool, optional
+        Solve for the magnetization in the inducing field plus that of all the cells, which matters
+        above about 0.1 SI. Only the mesh's uniform core may then be magnetic. The partly filled
+        cells of a `LevelSetMap` hold a smooth surface; with any other map each cell is uniform.
+    total_field : {{"projected", "exact"}}, optional
+        Whether tmi is the anomalous field b projected on the inducing field B₀, as in SimPEG, or
+        the change in length that a magnetometer measures. The latter is larger by about the square
+        of b's part across B₀, over 2 B₀. It also applies to tmi's gradients.
     **kwargs
         Passed to ``simpeg.simulation.BaseSimulation``. Options of SimPEG's magnetic simulation are
         accepted where they change nothing, such as ``store_sensitivities="ram"``; its engines
@@ -360,6 +394,8 @@ class Simulation3DModulus(BaseSimulation3D):
                 "This is a total-field (tmi) survey, and a total-field anomaly is not a modulus. "
                 "Convert the data with to_modulus, or use Simulation3DComponents."
             )
+        if layout.has_gradients:
+            raise ValueError("The survey holds gradients. Use Simulation3DComponents for them.")
         given = survey.source_field.receiver_list
         if all(sorted(receiver.components) == ["bx", "by", "bz"] for receiver in given):
             locations = [receiver.locations for receiver in given]
@@ -369,8 +405,10 @@ class Simulation3DModulus(BaseSimulation3D):
 
 
 class Simulation3DComponents(BaseSimulation3D):
-    __doc__ = "The total-field anomaly and the field's components, in nT.\n" + _PARAMETERS.format(
-        survey="A survey of stock ``Point`` receivers of tmi, bx, by or bz."
+    __doc__ = "The total field, components (nT) and gradients (nT/m).\n" + _PARAMETERS.format(
+        survey="A survey of stock ``Point`` receivers of tmi, bx, by and bz, and of their\n"
+        "        gradients tmi_x, tmi_y, tmi_z and bxx to bzz. Stations may be down a hole, in\n"
+        "        cells that are not magnetic."
     )
 
     def _accepted(self, survey: magnetics.Survey) -> magnetics.Survey:

@@ -10,8 +10,8 @@ from .._fitting.layout import COMPONENTS, Field, Layout
 from .receivers import ModulusReceiver
 
 
-def layout_of(survey: Any) -> Layout:
-    """Read a magnetics survey."""
+def layout_of(survey: Any, exact: bool = False) -> Layout:
+    """Read a magnetics survey, whose total field may be `exact`."""
     if not isinstance(survey, magnetics.Survey):
         raise TypeError(f"Expected a SimPEG magnetics.Survey, got {type(survey).__name__}.")
     source = survey.source_field
@@ -22,8 +22,8 @@ def layout_of(survey: Any) -> Layout:
         names = ["modulus"] if isinstance(receiver, ModulusReceiver) else receiver.components
         if unknown := set(names) - set(COMPONENTS):
             raise ValueError(
-                f"Components {sorted(unknown)} are not supported. Use {list(COMPONENTS[:4])} "
-                "or a ModulusReceiver."
+                f"Components {sorted(unknown)} are not supported. Use "
+                f"{[name for name in COMPONENTS if name != 'modulus']} or a ModulusReceiver."
             )
         stations.append(check_points("Station locations", receiver.locations))
         counts.append(np.full(len(stations[-1]), len(names)))
@@ -38,6 +38,7 @@ def layout_of(survey: Any) -> Layout:
         np.repeat(np.arange(len(per_station)), per_station),
         np.concatenate(codes).astype(np.int8),
         (strength, float(inclination), float(declination)),
+        exact,
     )
 
 

@@ -85,10 +85,6 @@ class DirectEngine(Engine):
         slopes: list[Any] = self._slopes()
         return self._joined(out, [engine.matrix(cells, rows, moments) for engine in slopes])
 
-    def steered(self, magnetization: np.ndarray) -> "DirectEngine":
-        """Return an engine for another magnetization, at no cost."""
-        return self._rebuilt(replace(self.geometry, magnetization=magnetization))
-
     def moved(self, stations: np.ndarray) -> "DirectEngine":
         """Return an engine for other stations, at no cost."""
         return self._rebuilt(replace(self.geometry, stations=stations))

@@ -90,11 +90,6 @@ class Engine(ABC):
         memory = self._nbytes() + sum(engine.info()["memory"] for engine in others)
         return {"engine": self.name, "memory": memory}
 
-    def steered(self, magnetization: np.ndarray) -> Any:
-        """Return an engine for another magnetization, reusing what has been built."""
-        self.prepare(turning=True)
-        return _Steered(self, magnetization)
-
     @abstractmethod
     def _forward(
         self, cells: np.ndarray, values: np.ndarray, rows: Rows, moments: Moments
@@ -203,18 +198,3 @@ class StoredEngine(Engine):
             for k, engine in enumerate([self, *across])
             if k == 0 or used[k].any()
         ]
-
-
-class _Steered:
-    """An engine with its moments given."""
-
-    def __init__(self, base: Engine, magnetization: np.ndarray) -> None:
-        self.geometry = replace(base.geometry, magnetization=magnetization)
-        self._base, self.overhead = base, base.overhead
-        self.info, self.steered = base.info, base.steered
-
-    def forward(self, cells: np.ndarray, values: np.ndarray, rows: Rows = ALL) -> np.ndarray:
-        return self._base.forward(cells, values, rows, self.geometry.magnetization)
-
-    def adjoint(self, vectors: np.ndarray, cells: np.ndarray, rows: Rows = ALL) -> np.ndarray:
-        return self._base.adjoint(vectors, cells, rows, self.geometry.magnetization)

@@ -86,12 +86,20 @@ class Geometry:
 
     def buried_stations(self) -> np.ndarray:
         """Return the stations that active cells surround. The outer surface is outside."""
-        active = np.zeros(np.prod(self.shape), bool)
-        active[self.cells] = True
-        active = np.pad(active.reshape(self.shape, order="F"), 1)
+        return np.flatnonzero(np.all(self._cells_around() >= 0, axis=0))
+
+    def cells_holding(self, rows: np.ndarray) -> np.ndarray:
+        """Return the active cells that the stations `rows` are in or on."""
+        around = self._cells_around()[:, rows] if len(rows) else np.zeros(0, int)
+        return np.unique(around[around >= 0])
+
+    def _cells_around(self) -> np.ndarray:
+        """Return the active cell, or -1, in each of the 8 octants right beside each station."""
+        numbers = np.full(np.prod(self.shape), -1, np.int32)
+        numbers[self.cells] = np.arange(len(self.cells))
+        padded = np.pad(numbers.reshape(self.shape, order="F"), 1, constant_values=-1)
         sides = []
         for edge, at in zip(self.edges, self.stations.T, strict=True):
             margin = 1e-6 * np.diff(edge).min()
             sides.append([np.searchsorted(edge, at + shift) for shift in (-margin, margin)])
-        corners = [active[i, j, k] for i in sides[0] for j in sides[1] for k in sides[2]]
-        return np.flatnonzero(np.all(corners, axis=0))
+        return np.array([padded[i, j, k] for i in sides[0] for j in sides[1] for k in sides[2]])
