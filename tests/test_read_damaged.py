@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+import grid_files
 from simpeg_magmodulus._reading.drill_holes import read_drill_holes
 from simpeg_magmodulus._reading.survey import read_survey
 from simpeg_magmodulus._reading.topography import read_topography
@@ -34,6 +35,7 @@ ROWS = "".join(f"{100 + 25 * row}.5 {900 - row}.25 30.5 {7 * row - 9}.5\n" for r
 FILES = {
     "table": (survey, "x,y,z,tmi\n" + ROWS.replace(" ", ",")),
     "degrees": (survey, "lon;lat;dem;radar;mag\n15,1;60,5;9;80;1\n15,2;60,5;9;80;-2\n"),
+    "angles": (survey, "lon lat z tmi\n15.06.00.5 60.30.00 80 1\n15:12:00E 60:30:00N 80 -2\n"),
     "Geosoft": (survey, "/ X Y Z TMI\nLine 10\n" + ROWS),
     "UBC": (survey, "65 25 50000\n65 25 1\n5\n" + ROWS),
     "UBC flag 0": (survey, "65 25 50000\n0 0 0\n2\n5 6 7 0 90 1.5 1\n5 6 7 90 0 2.5 1\n"),
@@ -74,7 +76,7 @@ def test_a_cut_file_is_refused_or_right_up_to_its_last_value(attempt, name):
         part = attempt(name, content[:length])
         if part is None:
             continue
-        if name in ("table", "degrees", "Geosoft", "holes"):
+        if name in ("table", "degrees", "angles", "Geosoft", "holes"):
             assert_array_equal(part.ravel()[:-1], whole.ravel()[: part.size - 1])
         else:  # these state their size, so only a cut within the last value can pass
             assert len(content[length:].split()) <= 1
@@ -116,3 +118,59 @@ def test_a_mangled_file_is_refused_or_gives_finite_values(attempt, name, edits):
         text = text[:position] + piece + text[position + length :]
     values = attempt(name, text.encode())
     assert values is None or np.isfinite(values).all()
+
+
+def overwritten(content, edits):
+    content = bytearray(content)
+    for position, piece in edits:
+        position %= len(content)
+        content[position : position + len(piece)] = piece
+    return bytes(content)
+
+
+def gives_data_or_an_error_that_names(path):
+    try:
+        data = read_survey(path, (23000, -35, -20), sensor_height=80)
+    except ValueError as error:
+        origin = traceback.extract_tb((error.__context__ or error).__traceback__)[-1]
+        assert "simpeg_magmodulus" in origin.filename, error
+        assert re.fullmatch(rf"{re.escape(str(path))}: [A-Z'\"].*\.", str(error))
+    else:
+        assert np.isfinite([*data.survey.receiver_locations.T, data.dobs]).all()
+        assert np.isfinite(data.standard_deviation).all()
+
+
+# A Geosoft grid's header ends at byte 76, and its values begin at 512.
+byte_edits = st.lists(
+    st.tuples(st.integers(0, 80) | st.integers(0, 700), st.binary(min_size=1, max_size=4)),
+    min_size=1,
+    max_size=3,
+)
+
+
+@pytest.mark.parametrize(
+    "name", ["Geosoft", "Geosoft compressed", "ESRI by corner", "Surfer ASCII", "GeoTIFF"]
+)
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # rasterio's logger
+@seeded
+@given(edits=byte_edits)
+def test_a_mangled_grid_is_refused_or_gives_finite_values(tmp_path_factory, name, edits):
+    path = grid_files.WRITERS[name](tmp_path_factory.mktemp("grid") / "grid")
+    path.write_bytes(overwritten(path.read_bytes(), edits))
+    gives_data_or_an_error_that_names(path)
+
+
+@pytest.mark.parametrize("suffix", [".dat", ".dfn"])
+@seeded
+@given(
+    edits=byte_edits
+    | st.lists(st.tuples(st.integers(0, 400), st.sampled_from(PIECES).map(str.encode)), max_size=4)
+)
+def test_a_mangled_aseg_package_is_refused_or_gives_finite_values(tmp_path_factory, suffix, edits):
+    path = tmp_path_factory.getbasetemp() / "package.dat"
+    fields = enumerate(["X:F6.1", "Y:F7.2:UNIT=m", "Z:F5.1:NULL=-99.9", "TMI:F6.1"])
+    path.with_suffix(".dfn").write_text("".join(f"DEFN {k} ST=RECD,RT=;{f}\n" for k, f in fields))
+    path.write_text("".join(f" {100 + 25 * row}.5 900.25 30.5  -{row}.5\n" for row in range(5)))
+    damaged = path.with_suffix(suffix)
+    damaged.write_bytes(overwritten(damaged.read_bytes(), edits))
+    gives_data_or_an_error_that_names(path)

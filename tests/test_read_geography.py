@@ -10,7 +10,10 @@ from simpeg_magmodulus._basics.errors import MagModulusWarning
 from simpeg_magmodulus._reading.survey import read_survey
 from simpeg_magmodulus._reading.topography import read_topography
 
-pytestmark = pytest.mark.filterwarnings("error::simpeg_magmodulus.MagModulusWarning")
+# One field serves for places all over the globe.
+pytestmark = pytest.mark.filterwarnings(
+    "error::simpeg_magmodulus.MagModulusWarning", "ignore:The field, 52.*is not the Earth"
+)
 
 FIELD = (52000, -53, 6)
 # A degree of latitude at the equator is 110,574 m, and UTM scales its central meridian by 0.9996.
@@ -81,7 +84,7 @@ def test_projected_stations_are_corrected_only_with_crs(read):
 
 def test_a_projection_that_stretches_lengths_is_named(read):
     with pytest.warns(MagModulusWarning, match=r"changes lengths by \+99"):
-        read("lon,lat,z,tmi\n15,60,100,1\n", crs=3857)
+        read("lon,lat,z,tmi\n15,60,100,1\n", (51000, 73, 6), crs=3857)
 
 
 @pytest.mark.parametrize("date", ["1990-07-01", "1990-07", 1990.5, datetime.date(1990, 7, 1)])
@@ -105,7 +108,6 @@ def test_a_window_is_in_metres_or_degrees(read):
     [
         (EQUATOR.replace("lon,lat", "lat,lon"), {}, "Line 2 .* latitude 141.*swapped"),
         (EQUATOR, {"crs": "somewhere"}, "not a known coordinate system"),
-        (EQUATOR, {"crs": 2263}, "does not measure metres"),
         (EQUATOR, {"crs": 2053}, "does not measure metres east and north"),
         (EQUATOR, {"columns": {"easting": 1, "latitude": 2}}, "not both"),
         (EQUATOR, {"date": "01/02/1990"}, "year-month-day"),

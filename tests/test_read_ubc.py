@@ -95,7 +95,8 @@ def test_flag_2_is_modulus_data(save):
 
 def test_a_given_field_replaces_the_header_which_is_already_on_the_grid(save):
     assert read_survey(save(CLEAN), (51000, 60, 20)).survey.source_field.amplitude == 51000
-    assert read_survey(save(CLEAN), crs=32633).survey.source_field.declination == 25
+    with pytest.warns(MagModulusWarning, match="is not the Earth's"):
+        assert read_survey(save(CLEAN), crs=32633).survey.source_field.declination == 25
 
 
 def test_directions_become_components_east_north_and_up(save):
@@ -128,6 +129,24 @@ def test_another_header_direction_is_never_silently_total_field(save):
         assert receivers(read_survey(oblique, kind="tmi")) == [(["tmi"], 2)]
 
 
+def test_flag_0_is_read_by_either_manual(save):
+    vertical = save(directed("0 0 9 90 0 1", "5 0 9 90 0 2"))
+    with pytest.warns(MagModulusWarning, match="component bz, as in MAG3D 5.*MAG3D 6, give kind"):
+        assert_array_equal(read_survey(vertical).dobs, [-1, -2])
+    oblique = save(directed("0 0 9 30 100 1", "5 0 9 -20 40 2"))
+    with pytest.raises(ValueError, match="as in MAG3D 6, give kind tmi"):
+        read_survey(oblique)
+    with pytest.warns(MagModulusWarning, match="those of magnetization"):
+        data = read_survey(oblique, kind="tmi")
+    assert (receivers(data), list(data.dobs)) == ([(["tmi"], 2)], [1, 2])
+
+
+def test_moduli_that_simpeg_wrote_are_asked_about(small, tmp_path):
+    write_mag3d_ubc(str(tmp_path / "a.obs"), small.modulus)
+    with pytest.warns(MagModulusWarning, match="SimPEG writes moduli under flag 1"):
+        read_survey(tmp_path / "a.obs")
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
@@ -138,7 +157,7 @@ def test_another_header_direction_is_never_silently_total_field(save):
         (second_line("65 25 0"), {}, "Line 4 has 5 values, but a row under flag 0"),
         ("65 25 50000\n65 25 1\n1\n0 0 9\n", {}, "locations without data"),
         (directed("0 0 9 0 0 1", "0 0 9 45 45 1"), {}, r"line 5 \(45°, 45°\) is not east"),
-        (directed("0 0 9 0 0 1"), {"kind": "tmi"}, "Leave kind out"),
+        (directed("0 0 9 0 0 1", "0 0 9 90 0 1"), {"kind": "tmi"}, "Leave kind out"),
         (CLEAN.replace("50000.0", "50.0"), {}, "header's field.*1,000 to 100,000 nT"),
         (CLEAN, {"columns": {"data": 4}}, "columns are fixed"),
     ],

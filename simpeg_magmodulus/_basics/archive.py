@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import math
 import os
+import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from . import limits
+from .limits import LimitError, check_limit
+from .memory import require_memory
+
 PathLike = str | os.PathLike[str]
+
+# Seconds to wait for a file to be let go. On Windows a virus scanner holds a new one for a moment.
+_PAUSES = (0.02, 0.1, 0.5)
 
 
 @contextmanager
@@ -23,9 +32,20 @@ def atomic(path: PathLike) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _replace(temporary: Path, path: Path) -> None:
+    for pause in _PAUSES:
+        try:
+            temporary.replace(path)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    temporary.replace(path)
 
 
 def refuse_existing(path: PathLike, overwrite: bool) -> None:
@@ -57,13 +77,15 @@ def read_archive(
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                _check_size(archive.zip, os.fstat(file.fileno()).st_size)
                 arrays = dict(archive)
             header = json.loads(arrays.pop("header").tobytes())
             found, found_version = header["format"], header["version"]
             if sorted(arrays) != header["arrays"]:
                 raise KeyError("Some arrays are missing.")
-        except MemoryError:
-            raise
+        except (LimitError, MemoryError) as error:
+            kind_of_error = ValueError if isinstance(error, LimitError) else MemoryError
+            raise kind_of_error(f"{path}: {str(error) or 'It does not fit in memory.'}") from None
         except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds between them
             raise ValueError(f"{path} is damaged, or is not a saved {kind}.") from error
     if found != f"simpeg_magmodulus.{kind}":
@@ -74,6 +96,29 @@ def read_archive(
             "Upgrade simpeg_magmodulus."
         )
     return header, arrays
+
+
+def _check_size(archive: Any, packed_bytes: int) -> None:
+    """Hold a zip file to the limits by its directory and its arrays' headers, before reading."""
+    members, remedy = archive.infolist(), "It is damaged, or was not saved by this package."
+    check_limit(len(members), limits.STORED_ARRAYS, "arrays", remedy)
+    size = sum(member.file_size for member in members)
+    if size > packed_bytes:  # SVD factors are not compressed, and only memory limits them
+        check_limit(size, limits.FILE_BYTES, "bytes of compressed arrays", remedy)
+    require_memory(size, "Reading it", "Free some memory.")
+    for member in members:
+        with archive.open(member) as stream:
+            is_first = np.lib.format.read_magic(stream) == (1, 0)
+            read = (
+                np.lib.format.read_array_header_1_0
+                if is_first
+                else np.lib.format.read_array_header_2_0
+            )
+            shape, _, dtype = read(stream)
+        claimed = math.prod(shape) * dtype.itemsize
+        if claimed > member.file_size:
+            check_limit(claimed, limits.FILE_BYTES, "bytes in an array", remedy)
+            raise EOFError(f"{member.filename} is shorter than its shape.")
 
 
 def fingerprint(*items: Any) -> str:

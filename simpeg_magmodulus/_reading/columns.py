@@ -5,12 +5,14 @@ from numbers import Integral
 
 import numpy as np
 
-from .delimited import Table
 from .names import is_depth, is_named
 from .notes import Notes, counted, quoted
+from .table import Table
 from .units import field_unit, length_unit, words
 
 Columns = Mapping[str, str | int | None]
+
+_MOST_LISTED = 100
 
 
 class ColumnChooser:
@@ -53,10 +55,11 @@ class ColumnChooser:
             position = self._locate(table, role)
             return [] if position is None else [position]
         taken = {self._locate(table, other) for other in self.given}
-        free = [(at, name) for at, name in enumerate(table.names) if at not in taken]
-        for pattern in self.patterns[role]:
-            if found := [at for at, name in free if is_named(name, pattern)]:
-                return found
+        for names in table.names, table.long_names:
+            free = [(at, name) for at, name in enumerate(names) if at not in taken]
+            for pattern in self.patterns[role]:
+                if found := [at for at, name in free if is_named(name, pattern)]:
+                    return found
         return []
 
     def find(self, table: Table, role: str) -> int | None:
@@ -82,7 +85,16 @@ class ColumnChooser:
         """Make the error for a quantity without a column."""
         depths = [name for name in table.names if is_depth(name)]
         if role == "elevation" and depths:
-            remedy = f"{quoted(depths[0])} holds depths: turn them into elevations, positive up."
+            otherwise = f", or give depth={depths[0]} in columns" if self.adjustable else ""
+            remedy = (
+                f"{quoted(depths[0])} holds depths: turn them into elevations, positive up"
+                f"{otherwise}."
+            )
+        elif role == "elevation" and self.adjustable:
+            remedy = (
+                "Give sensor_height (--sensor-height), the sensor's height above the ground in "
+                "metres; or, if a column has elevations, name it in columns as elevation=NAME."
+            )
         elif not self.adjustable:
             remedy = f"Name one {role!r} in a header line."
         elif any(table.names):
@@ -121,7 +133,9 @@ class ColumnChooser:
     def _listing(table: Table) -> str:
         if not any(table.names):
             return f"The file has {len(table.names)} columns and no header that names them."
-        return f"The columns are {', '.join(map(table.label, range(len(table.names))))}."
+        labels = [table.label(at) for at in range(len(table.names))]
+        more = " and more" * (len(labels) > _MOST_LISTED)
+        return f"The columns are {', '.join(labels[:_MOST_LISTED])}{more}."
 
 
 def read_columns(table: Table, chosen: Mapping[str, int], notes: Notes) -> dict[str, np.ndarray]:
@@ -135,11 +149,16 @@ def read_columns(table: Table, chosen: Mapping[str, int], notes: Notes) -> dict[
             )
     choices = ", ".join(f"{role} = {table.label(position)}" for role, position in chosen.items())
     notes.add(f"Columns used: {choices}.")
-    values = dict(zip(chosen, table.numbers(list(chosen.values()), notes).T, strict=True))
+    angles = [chosen[role] for role in ("longitude", "latitude") if role in chosen]
+    values = dict(zip(chosen, table.numbers(list(chosen.values()), notes, angles).T, strict=True))
     for role, position in chosen.items():
+        if position in angles:
+            continue
         is_field = role in ("data", "uncertainty")
         declared = table.names[position], table.units[position]
         unit = field_unit(*declared) if is_field else length_unit(*declared)
+        if role == "uncertainty" and unit is None:
+            unit = field_unit(table.names[chosen["data"]], table.units[chosen["data"]])
         if unit is not None and unit.scale != 1:
             values[role] = values[role] * unit.scale
             target = "nT/m" if unit.per_length else "nT" if is_field else "m"

@@ -5,112 +5,49 @@ import io
 import re
 from array import array
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from .._basics import limits
+from .._basics.limits import check_limit
 from .notes import Notes, counted, quoted
-from .numerals import (
-    DUMMIES,
-    SPREADSHEET_ERRORS,
-    find_dummy_numbers,
-    is_dummy,
-    is_number,
-    parse_cells,
-)
+from .numerals import SPREADSHEET_ERRORS, is_angle, is_dummy, is_number
+from .table import Table
 from .text import numbered_lines
 
 # In order of preference: a comma comes last because it may be a decimal mark.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 _COMMENT = re.compile(
-    rf"""\s*"?(?!{"|".join(map(re.escape, SPREADSHEET_ERRORS))})(?:[#/!%>]+|```)""", re.IGNORECASE
+    rf"""\s*+"?(?!{"|".join(map(re.escape, SPREADSHEET_ERRORS))})(?:[#/!%>]+|```)""", re.IGNORECASE
 )
 # Geosoft starts each flight line with its type and number, such as "Line 1010" or "T90".
 _LINE_MARKER = re.compile(
-    r"\s*(?:(line|tie|base|test|trend|special|random)\s*([\w.:-]*)|([ltbsrpd])(\d[\w.:]*))\s*$",
+    r"\s*+(?:(line|tie|base|test|trend|special|random)\s*+([\w.:-]*+)|([ltbsrpd])(\d[\w.:]*+))"
+    r"[\s,;]*+$",
     re.IGNORECASE,
 )
 _NOT_A_ROW = re.compile(
     rf"""{_COMMENT.pattern}
-    | [\s,;|"=_-]*$  # empty, or a rule under the header
+    | [\s,;|"=_-]*+$  # empty, or a rule under the header
     | {_LINE_MARKER.pattern}""",
     re.IGNORECASE | re.VERBOSE,
 )
-_SURE_DECIMAL_POINT = re.compile(rb"\.(?:\d{1,2}|\d{4,})(?![\d.])|(?:\d{4}|\b0)\.")
-_SAMPLE_ROWS = 300
+_NO_LABEL = re.compile("(?!)")
+_DECLARED_DUMMY = re.compile(
+    r"\b(?:dumm(?:y|ies)|nulls?|no[ _-]?data|missing|_?fill)"
+    r"(?:[ _]?(?:data|values?|flag|code)){0,2}(?:\s{0,9}(?:[:=,;]|is|are)){0,2}\s{0,40}"
+    r"([+-]?\d{1,40}(?:\.\d*)?(?:e[+-]?\d+)?)(?!\.?\d| ?[a-z%])",
+    re.IGNORECASE | re.ASCII,
+)
+# The layout is found from this many leading rows and nearby comments, or fewer if they are long.
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 300, 300_000
 
 
 class _Line(NamedTuple):
     number: int
     text: str
-
-
-@dataclass
-class Table:
-    """The rows of a table, still as text, so that only the columns in use are converted.
-
-    Attributes
-    ----------
-    names, units : list of str
-        What the header and any row of units say of each column; empty where they say nothing.
-    lines : numpy.ndarray
-        The line of the file that each row came from.
-    markers : list of (int, str, str)
-        The line of the file, the type and the name of each Geosoft line marker.
-    """
-
-    names: list[str]
-    units: list[str]
-    lines: np.ndarray
-    separator: str
-    body: bytes
-    markers: list[tuple[int, str, str]] = field(default_factory=list)
-
-    def label(self, position: int) -> str:
-        """Name a column in a message."""
-        return quoted(self.names[position]) if self.names[position] else str(position + 1)
-
-    def text(self, positions: Sequence[int]) -> np.ndarray:
-        """Give the cells of some columns as a (rows, columns) array of text."""
-        return self._parse(positions, dtype=object, na_filter=False)
-
-    def numbers(self, positions: Sequence[int], notes: Notes) -> np.ndarray:
-        """Give some columns as a (rows, columns) array of floats, with NaN for every dummy."""
-        try:
-            values = self._parse(positions, dtype=float, na_values=DUMMIES)
-        except ValueError:
-            labels = [self.label(position) for position in positions]
-            values = parse_cells(self.text(positions), self.lines, labels, notes)
-        else:
-            # Where semicolons separate the values, 1.234 may well be a thousand and more.
-            fractions = self.separator == ";" and (np.abs(np.modf(values)[0]) > 0).any()
-            if fractions and not _SURE_DECIMAL_POINT.search(self.body):
-                notes.warn(
-                    "Every point in a number has three digits after it, and was read as a decimal "
-                    "point. If they separate thousands, save the file without them."
-                )
-        for position, column in zip(positions, values.T, strict=True):
-            dummies = find_dummy_numbers(column)
-            if dummies.any():
-                found = ", ".join(f"{value:.12g}" for value in np.unique(column[dummies])[:5])
-                notes.add(f"In column {self.label(position)}, {found} was read as a missing value.")
-                column[dummies] = np.nan
-        return values
-
-    def _parse(self, positions: Sequence[int], **options: Any) -> np.ndarray:
-        frame = pd.read_csv(
-            io.BytesIO(self.body),
-            sep=r"\s+" if self.separator == " " else self.separator,
-            header=None,
-            index_col=False,
-            usecols=sorted(set(positions)),
-            skipinitialspace=True,
-            **options,
-        )
-        return frame[list(positions)].to_numpy(copy=True)
 
 
 def parse_table(
@@ -129,7 +66,11 @@ def parse_table(
     after : int
         The number of leading lines that are not part of the table.
     """
-    rows, comments = _sample(text, after)
+    label = _NO_LABEL
+    rows, comments = _sample(text, after, label)
+    if any(comment.text[:1].isalnum() for comment in comments):
+        label = _hash_label(rows, _sample(text, after, re.compile(r"#\w"))[0])
+        rows, comments = _sample(text, after, label)
     separator = _find_separator(rows)
     data = [row for row in rows if _is_data(_split(row, separator))]
     comments = [comment for comment in comments if comment.number < data[0].number]
@@ -144,7 +85,18 @@ def parse_table(
                 break
             if len(_trim(cells)) <= len(names) <= len(cells) and not any(units):
                 units = cells[: len(names)]
-    lines, body, markers = _collect_rows(text, start, separator, len(names), header, notes)
+    table = Table(names, units, np.empty(0, int), separator, b"")
+    _collect_rows(text, start, header, label, table)
+    below_header = (line for line in comments if header and header.number < line.number < start)
+    table.commented[:0] = [line.number for line in below_header if _is_row(line, table)]
+    if table.commented:
+        notes.add(
+            f"Passed over {counted(len(table.commented), 'row')} marked as a comment, the first on "
+            f"line {table.commented[0]}."
+        )
+    above = (line.text for line in (*comments, *rows) if line.number < start and line != header)
+    declared = [float(value) for line in above for value in _DECLARED_DUMMY.findall(line)]
+    table.dummies = [declared] * len(names)
     if header is not None and data[0].number < header.number:
         notes.warn(
             f"Line {data[0].number} holds numbers but lies above the header on line "
@@ -152,28 +104,52 @@ def parse_table(
         )
     passed = sum(row.number < start and row != header for row in rows)
     notes.add(
-        f"Read {counted(len(lines), 'row')} of {len(names)} columns separated by "
+        f"Read {counted(len(table.lines), 'row')} of {len(names)} columns separated by "
         f"{_SEPARATORS[separator]}"
         + (f", named on line {header.number}" if header else "")
         + (f", after passing over {counted(passed, 'line')} of titles or units." if passed else ".")
     )
-    return Table(names, units, lines, separator, body, markers)
+    return table
 
 
-def _sample(text: str, after: int) -> tuple[list[_Line], list[_Line]]:
+def _sample(text: str, after: int, label: re.Pattern[str]) -> tuple[list[_Line], list[_Line]]:
     """Take the first lines that may be rows, and the comments among them without their marks."""
     rows: list[_Line] = []
-    comments = []
+    comments: list[_Line] = []
+    size = comments_size = 0
     for number, line in numbered_lines(text):
         if number <= after:
             continue
-        if mark := _COMMENT.match(line):
-            comments.append(_Line(number, line[mark.end() :]))
-        elif not _NOT_A_ROW.match(line):
+        if label.match(line) or not _NOT_A_ROW.match(line):
+            if len(line) > limits.COLUMNS:
+                columns = max(len(line.split()), *(line.count(mark) + 1 for mark in "\t;|,"))
+                check_limit(columns, limits.COLUMNS, "columns", "Export only those needed.")
             rows.append(_Line(number, line))
-            if len(rows) == _SAMPLE_ROWS:
+            size += len(line)
+            if len(rows) == _SAMPLE_ROWS or (size > _SAMPLE_CHARACTERS and len(rows) > 2):
                 break
+        elif mark := _COMMENT.match(line):
+            comments.append(_Line(number, line[mark.end() :]))
+            comments_size += len(comments[-1].text)
+            while len(comments) > 2 * _SAMPLE_ROWS or comments_size > _SAMPLE_CHARACTERS:
+                comments_size -= len(comments.pop(len(comments) // 2).text)  # keep both ends
     return rows, comments
+
+
+def _hash_label(rows: list[_Line], with_hashes: list[_Line]) -> re.Pattern[str]:
+    """Tell which rows start with a name such as "#1", rather than with a comment's mark.
+
+    They do if the other rows start with names too, not numbers, or if there are no others.
+    """
+
+    def data_of(lines: list[_Line]) -> list[str]:
+        return [row.text for row in lines if any(_is_data(_split(row, s)) for s in _SEPARATORS)]
+
+    others = data_of(rows)
+    if any(re.match(r'\s*"?[-+.\d]+(?![\w-])', row) for row in others):
+        return _NO_LABEL
+    label = re.compile(r"#\d" if others else r"#\w")
+    return label if any(map(label.match, data_of(with_hashes))) else _NO_LABEL
 
 
 def _split(line: _Line, separator: str, strict: bool = False) -> list[str]:
@@ -196,7 +172,14 @@ def _trim(cells: list[str]) -> list[str]:
 
 def _is_data(cells: list[str]) -> bool:
     numbers = sum(map(is_number, cells))
+    if numbers < 3 and sum(map(is_angle, cells)) >= 2:
+        numbers += 2
     return numbers >= 1 and numbers + sum(is_dummy(cell) for cell in cells if cell) >= 3
+
+
+def _is_row(line: _Line, table: Table) -> bool:
+    cells = _split(line, table.separator)
+    return len(cells) >= len(table.names) and _is_data(cells)
 
 
 def _find_separator(rows: list[_Line]) -> str:
@@ -264,27 +247,28 @@ def _find_header(
 
 
 def _collect_rows(
-    text: str, start: int, separator: str, width: int, header: _Line | None, notes: Notes
-) -> tuple[np.ndarray, bytes, list[tuple[int, str, str]]]:
+    text: str, start: int, header: _Line | None, label: re.Pattern[str], table: Table
+) -> None:
     """Gather the rows, refusing any whose values could land in the wrong columns."""
     numbers, body = array("q"), io.BytesIO()
-    commented, markers = [], []
+    separator, width = table.separator, len(table.names)
     repeated_header = header.text if header else None
     for number, line in numbered_lines(text):
         if not line[:1].isdigit() and (marker := _LINE_MARKER.match(line)):
-            markers.append((number, (marker[1] or marker[3]).lower(), marker[2] or marker[4] or ""))
+            kind, name = (marker[1] or marker[3]).lower(), marker[2] or marker[4] or ""
+            table.markers.append((number, kind, name))
             continue
         if number < start or line == repeated_header:
             continue
-        if not line[:1].isdigit() and _NOT_A_ROW.match(line):
-            cells = _split(_Line(number, line), separator)
-            if len(cells) >= width and _is_data(cells):
-                commented.append(number)
+        if not line[:1].isdigit() and _NOT_A_ROW.match(line) and not label.match(line):
+            if _is_row(_Line(number, line), table):
+                table.commented.append(number)
             continue
         count = len(line.split()) if separator == " " else line.count(separator) + 1
         if count != width or '"' in line:
             cells = _split(_Line(number, line), separator, strict=True)
             if len(cells) < width or any(cells[width:]):
+                check_limit(count, limits.COLUMNS, "columns", f"Check line {number}.")
                 raise ValueError(
                     f"Line {number} has {counted(len(cells), 'value')} where the table has {width} "
                     f"columns: {quoted(line)}. The file may be cut short; complete or remove the "
@@ -292,9 +276,4 @@ def _collect_rows(
                 )
         numbers.append(number)
         body.write(f"{line}\n".encode())
-    if commented:
-        notes.add(
-            f"Passed over {counted(len(commented), 'row')} marked as a comment, the first on line "
-            f"{commented[0]}."
-        )
-    return np.array(numbers), body.getvalue(), markers
+    table.lines, table.body = np.array(numbers), body.getvalue()

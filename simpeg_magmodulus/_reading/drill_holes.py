@@ -1,11 +1,16 @@
 """Drill-hole intervals known to be inside or outside the magnetic bodies."""
 
+from contextlib import ExitStack
+
 import numpy as np
 
 from .columns import ColumnChooser, read_columns
-from .delimited import Table, parse_table
+from .delimited import parse_table
+from .formats import read_content
+from .grid import Grid
 from .notes import Notes, counted, quoted
-from .text import FilePath, naming, read_text
+from .source import FilePath, naming
+from .table import Table
 
 _AXES = {
     "easting": "easting|east|x",
@@ -30,7 +35,7 @@ def read_drill_holes(path: FilePath) -> tuple[np.ndarray, np.ndarray]:
     Parameters
     ----------
     path : str or os.PathLike
-        A delimited table with the columns ``easting``, ``northing``, ``elevation`` (metres, up)
+        A table or Excel sheet with the columns ``easting``, ``northing``, ``elevation`` (m, up)
         and ``inside`` (1/0, yes/no, true/false or inside/outside). A row is an interval if it also
         has ``easting_to``, ``northing_to`` and ``elevation_to``, and otherwise a point.
 
@@ -46,8 +51,19 @@ def read_drill_holes(path: FilePath) -> tuple[np.ndarray, np.ndarray]:
         If the file is damaged or a row is incomplete.
     """
     notes, chooser = Notes(), ColumnChooser(_NAMES)
-    with naming(path):
-        table = parse_table(read_text(path, notes), notes, chooser.is_known)
+    with naming(path), ExitStack() as stack:
+        content = read_content(path, stack, notes)
+        if isinstance(content, Grid):
+            raise ValueError("This is a grid. Drill holes come as a table or a spreadsheet.")
+        table = (
+            parse_table(content, notes, chooser.is_known) if isinstance(content, str) else content
+        )
+        if table.commented:
+            notes.warn(
+                f"Line {table.commented[0]} of the drill holes is marked as a comment, and was not "
+                f"read ({counted(len(table.commented), 'such row')} in all). If the mark is part "
+                "of the hole's name, take it out."
+            )
         roles = list(_AXES)
         if any(chooser.find(table, role) is not None for role in _ENDS):
             roles += _ENDS

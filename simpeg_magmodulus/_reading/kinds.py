@@ -79,9 +79,14 @@ def settle_kind(
     return kind or "tmi", data
 
 
+def is_reduced(name: str) -> bool:
+    """Tell whether a name says that the data are reduced to the pole or the equator."""
+    return names.mentions(name, names.REDUCED)
+
+
 def check_not_reduced(name: str, inclination: float) -> None:
     """Refuse data reduced to the pole or the equator, unless the field given is the one there."""
-    if names.mentions(name, names.REDUCED):
+    if is_reduced(name):
         at_equator = names.mentions(name, "rte|equator")
         if abs(inclination) != (0 if at_equator else 90):
             raise ValueError(
@@ -102,4 +107,6 @@ def _kind_named(name: str) -> str | None:
         return "1vd"
     if re.fullmatch(names.MODULUS, stem) or {"modulus", "amplitude"} & set(words(name)):
         return "modulus"
-    return "tmi" if re.search("tmi|total", stem) or re.fullmatch(names.TOTAL_FIELD, stem) else None
+    return (
+        "tmi" if re.search("tmi|total", stem) or names.mentions(name, names.TOTAL_FIELD) else None
+    )

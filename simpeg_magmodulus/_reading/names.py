@@ -1,6 +1,7 @@
 """The usual names of a survey's quantities."""
 
 import re
+from functools import lru_cache
 
 from .units import without_units, words
 
@@ -10,7 +11,7 @@ TOTAL_FIELD = (
     "(field|intensity))(anomaly|anom|res|resid|residual|final|fin|lev|level+ed|mlev|microlevel+ed"
     "|cor|corr|corrected|igrf|raw)?|anomaly|deltat"
 )
-# These three are looked for anywhere in a name, among its words or pairs of words.
+# These three are looked for anywhere in a name.
 VERTICAL_GRADIENT = (
     "(1|f|first)?vd|vd1|vdr|[cm]?vg"
     "|(first)?(v|vrt|vert|vertical)(mag|magnetic)?(grad|gradient|deriv|derivative)"
@@ -38,15 +39,18 @@ SURVEY_NAMES = {
         "(elevation|elev|height|ht|altitude|alt)(gps)?"
     ],
     "ground": [
-        "(ground|terrain|surface|topography|topo|dem|dtm|srtm)(elevation|elev|level|z|srtm)?"
+        "(ground|terrain|surface|topography|topo|dem|dtm|srtm)(elevation|elev|level|z|srtm)?",
+        "final(dem|dtm)",
     ],
     "clearance": [
         "(terrain|ground)?clearance|radar|ralt|(rad|radar|radio|laser)"
         "(alt|altitude|altimeter)|(height|alt|altitude)?(agl|aboveground)"
     ],
+    "depth": ["(sensor|fish|towfish)?depth"],
     "data": [
         f"{TOTAL_FIELD}|{MODULUS}",
         _UNSPECIFIC,
+        "(final|m?lev|level+ed|corr?|corrected)(tmi|mag)|(tmi|mag|totalfield)t",
         f"({TOTAL_FIELD})?({VERTICAL_GRADIENT}|grad|gradient)|{_SIMPEG}",
         _FILTERED,
     ],
@@ -57,12 +61,15 @@ SURVEY_NAMES = {
     "line": ["(flight|flt|survey)?line(no|num|number|name|id)?", "(profile|traverse)(no|id)?"],
 }
 
+_LONGEST_NAME = 200
+_WORD_AS = re.compile(r"(?<=[ _(-])as(?=[ _-][a-z]{3})")  # as in "TMI as flown"
 _DATUM = re.compile(
     r"(utm|mga|amg|wgs|nad|gda|agd|etrs|epsg|zone)\d*[ns]?|z?\d\d+[ns]?|coord(inate)?s?|deg(rees?)?"
     r"|decimal|dec|dd|dms|a?[ms]sl|m?asl|ahd|orthometric|ellipsoid(al)?"
 )
 
 
+@lru_cache(maxsize=16384)
 def stem(name: str) -> str:
     """Give a name without its case, punctuation, units and datums."""
     joined = "".join(word for word in without_units(name) if not _DATUM.fullmatch(word))
@@ -71,12 +78,12 @@ def stem(name: str) -> str:
 
 def is_named(name: str, pattern: str) -> bool:
     """Tell whether a whole name is one of a pattern's."""
-    return re.fullmatch(pattern, stem(name)) is not None
+    return len(name) <= _LONGEST_NAME and re.fullmatch(pattern, stem(name)) is not None
 
 
 def mentions(name: str, pattern: str) -> bool:
     """Tell whether a word of a name, or a run of up to four, is one of a pattern's."""
-    parts = without_units(name)
+    parts = without_units(_WORD_AS.sub("", name[:_LONGEST_NAME]))
     runs = ("".join(parts[at : at + n]) for at in range(len(parts)) for n in range(1, 5))
     within = f"({TOTAL_FIELD})?({REDUCED})?({pattern})({TOTAL_FIELD}|{VERTICAL_GRADIENT})?"
     return any(re.fullmatch(within, run) for run in runs)

@@ -25,11 +25,39 @@ SPREADSHEET_ERRORS = ("#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NUM!", "#NAME?", 
 DUMMIES = ("", "*", "-", "--", "?", "NaN", "NA", "N/A", "null", "None", *SPREADSHEET_ERRORS)
 _DUMMIES = {dummy.lower() for dummy in DUMMIES} | {"-nan", "inf", "-inf", "infinity", "-infinity"}
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(4, 11) for part in range(7)]
+_INTEGER_ENDS = (-32768.0, -32767.0, 32767.0, 65535.0, -2147483648.0, -2147483647.0)
+# Geosoft's deg.mm.ss.ss, or parts set off by colons, spaces or the signs for them.
+_ANGLE = re.compile(
+    r"(?P<before>[-+NSEW]?) ?"
+    r"(?:(?P<d>\d{1,3})\.(?P<m>[0-5]?\d)\.(?P<s>(?:[0-5]?\d|60)(?:\.\d+)?)"
+    r"|(?P<D>\d{1,3}(?:\.\d+)?)(?:[°od: ]{1,2}(?:(?P<M>[0-5]?\d(?:\.\d+)?)"
+    r"(?:['′: ]{1,2}(?:(?P<S>(?:[0-5]?\d|60)(?:\.\d+)?)[\"'′]{0,2})?)?)?)?)"
+    r" ?(?P<after>[NSEWnsew]?)",
+    re.ASCII,
+)
 
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
     return bool(_WITH_POINT.fullmatch(cell) or _WITH_COMMA.fullmatch(cell))
+
+
+def is_angle(cell: str) -> bool:
+    """Tell whether a cell is an angle with minutes or a hemisphere, and so not a plain number."""
+    return _ANGLE.fullmatch(cell) is not None and not is_number(cell)
+
+
+def decimal_degrees(cells: np.ndarray) -> np.ndarray:
+    """Convert the cells for which `is_angle` holds to degrees east or north; the rest give NaN."""
+    codes, distinct = pd.factorize(cells)
+    degrees = np.full(len(distinct), np.nan)
+    for at, cell in enumerate(map(str.strip, distinct)):
+        if (angle := _ANGLE.fullmatch(cell)) and not is_number(cell):
+            parts = (float(angle[part] or angle[part.upper()] or 0) for part in "dms")
+            negative = {"-", "S", "W"} & {angle["before"], angle["after"].upper()}
+            size = sum(part / 60**place for place, part in enumerate(parts))
+            degrees[at] = -size if negative else size
+    return degrees[codes]
 
 
 def is_dummy(cell: str) -> bool:
@@ -88,12 +116,13 @@ def parse_cells(cells: np.ndarray, lines: np.ndarray, names: list[str], notes: N
 def find_dummy_numbers(values: np.ndarray) -> np.ndarray:
     """Mark the numbers of a column that stand for missing values, such as -1e32 and -99999.
 
-    A run of nines counts as a measurement when another value lies within 1 % of it. As -999 is a
-    common anomaly, it is a dummy only when it lies well below all the rest.
+    A run of nines, or the end of an integer type such as a terrain model's -32768, counts as a
+    measurement when another value lies within 1 % of it. As -999 is a common anomaly, it is a dummy
+    only when it lies well below all the rest.
     """
     size = np.abs(values)
     dummies = size >= 1e30
-    nines = np.isin(size, _NINES)
+    nines = np.isin(size, _NINES) | np.isin(values, _INTEGER_ENDS)
     short = np.isin(values, (-999.0, -999.9, -999.99, -999.25))
     others = values[~(dummies | nines | short | np.isnan(values))]
     for value in np.unique(values[nines]):

@@ -1,5 +1,7 @@
 """Checks that a survey's data and uncertainties are what they are said to be."""
 
+import re
+
 import numpy as np
 
 from .names import COMPONENTS, GRADIENTS
@@ -8,11 +10,16 @@ from .stations import Stations
 
 # The Earth's field is nowhere weaker than about 22,000 nT, and no survey's median anomaly is near.
 _WEAKEST_READING = 20_000.0
+_FAINTEST_SURVEY = 1e-3  # nT; a survey's largest value is less only if it is in tesla
+# Noise or a filter leaves small moduli negative: up to this share of them, or any number that are
+# within this share of the peak or this many standard deviations of zero.
+_FEW, _SLIGHT, _DEVIATIONS = 0.25, 0.01, 5
 
 
 def check_readings(stations: Stations, strength: float, notes: Notes) -> np.ndarray:
     """Give the data as anomalies in nT, taking the field's `strength` off raw readings."""
-    data, lines = stations.values["data"], stations.values["file_line"]
+    _check_tesla(stations, notes)
+    data = stations.values["data"]
     if stations.kind == "components":
         component = stations.values["component"]
         level = max(abs(np.median(data[component == name])) for name in np.unique(component))
@@ -30,7 +37,7 @@ def check_readings(stations: Stations, strength: float, notes: Notes) -> np.ndar
         if (lost := np.abs(data - strength) > 0.75 * strength).any():
             notes.warn(
                 f"The reading is far from the field's strength in {counted(lost.sum(), 'row')}, "
-                f"the first on line {lines[lost][0]}. Remove any that are dropouts."
+                f"the first {stations.where(lost)}. Remove any that are dropouts."
             )
         return data - strength
     if near_field or level > _WEAKEST_READING:
@@ -43,16 +50,43 @@ def check_readings(stations: Stations, strength: float, notes: Notes) -> np.ndar
         raise ValueError(f"{found}, {remedy}.")
     if not data.any():
         raise ValueError("Every datum is zero. Check that the file and column hold measurements.")
-    if stations.kind == "modulus" and (negative := data < 0).any():
-        found = (
-            f"A modulus cannot be negative, but it is in {counted(negative.sum(), 'row')} of "
-            f"{len(data):,}, first on line {lines[negative][0]} ({data[negative][0]:g})."
+    return _without_negatives(stations, notes) if stations.kind == "modulus" else data
+
+
+def _check_tesla(stations: Stations, notes: Notes) -> None:
+    values = stations.values
+    if stations.kind in GRADIENTS or not 0 < np.abs(values["data"]).max() < _FAINTEST_SURVEY:
+        return
+    if not re.search(r"[_ ]T$", stations.name):
+        notes.warn(
+            f"No datum is above {np.abs(values['data']).max():.2g} nT. If they are in tesla, say "
+            "so in the header, as in TMI (T)."
         )
-        # Noise added to a small modulus makes a few values slightly negative.
-        if negative.mean() > 0.25:
-            raise ValueError(f"{found} For total-field anomalies give kind tmi.")
-        notes.warn(f"{found} Unless that is noise, these are total-field anomalies: give kind tmi.")
-    return data
+        return
+    for role in {"data", "uncertainty"} & set(values):
+        values[role] = values[role] * 1e9
+    notes.add("The data were converted from tesla to nT.")
+
+
+def _without_negatives(stations: Stations, notes: Notes) -> np.ndarray:
+    data = stations.values["data"]
+    if not (negative := data < 0).any():
+        return data
+    found = (
+        f"A modulus cannot be negative, but it is in {counted(negative.sum(), 'row')} of "
+        f"{len(data):,}, first {stations.where(negative)} ({data[negative][0]:g})."
+    )
+    noise = _DEVIATIONS * np.nan_to_num(stations.values.get("uncertainty", 0.0))
+    if negative.mean() > _FEW and (data < -np.maximum(noise, _SLIGHT * data.max())).any():
+        raise ValueError(
+            f"{found} For total-field anomalies give kind tmi. If these are moduli and that is "
+            "noise, give its standard deviation in an uncertainty column."
+        )
+    notes.warn(
+        f"{found} Those were taken to be noise and set to 0. If the data are total-field "
+        "anomalies, give kind tmi."
+    )
+    return np.maximum(data, 0.0)
 
 
 def standard_deviations(stations: Stations, notes: Notes) -> np.ndarray | None:
@@ -64,7 +98,7 @@ def standard_deviations(stations: Stations, notes: Notes) -> np.ndarray | None:
     if (unusable := ~(values > 0)).any():
         raise ValueError(
             f"The uncertainty is zero, negative or missing in {counted(unusable.sum(), 'row')} of "
-            f"{len(values):,}, first on line {stations.values['file_line'][unusable][0]}. Give "
+            f"{len(values):,}, first {stations.where(unusable)}. Give "
             "every row a positive one, or remove the column."
         )
     span = " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))

@@ -1,7 +1,8 @@
 """Read a survey file into SimPEG data."""
 
-import datetime
 from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,29 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 from simpeg.potential_fields import magnetics
 
+from .._basics.checks import check_positive
 from .._parts.data import SurveyData
 from .._parts.receivers import ModulusReceiver
 from . import geography
-from .columns import Columns
+from .columns import ColumnChooser, Columns
+from .coordinates import locate, looks_like_degrees
+from .delimited import parse_table
+from .formats import name_dump, read_content
+from .grid import Grid
+from .grid_stations import node_deviations, read_grid_stations
+from .heights import extent, place_stations
+from .inducing import Date, check_field, choose_field, parse_date
 from .kinds import check_kind, check_not_reduced, describe
-from .notes import Notes, counted
+from .names import SURVEY_NAMES
+from .notes import Notes
 from .readings import check_readings, standard_deviations
-from .stations import Field, Stations, read_table_stations
-from .text import FilePath, naming, read_text
-from .topography import extent, load_topography, place_stations
+from .source import FilePath, naming
+from .stations import Stations
+from .table import Table
+from .table_stations import read_table_stations
+from .topography import load_topography
 from .ubc_observations import find_ubc_header, read_ubc_stations
+from .window import check_window, crop, system_of_window, window_on
 
 
 def read_survey(
@@ -29,13 +42,16 @@ def read_survey(
     columns: Columns | None = None,
     kind: str | None = None,
     crs: Any = None,
-    date: geography.Date | None = None,
+    date: Date | None = None,
     window: Sequence[float] | None = None,
     topography: FilePath | ArrayLike | None = None,
+    sensor_height: float | None = None,
 ) -> SurveyData:
-    """Read a UBC MAG3D observation file, a Geosoft XYZ file or a delimited table.
+    """Read a magnetic survey from a table, a UBC observation file or a grid.
 
-    The format, compression, encoding, separator and decimal mark are found from the content.
+    Tables are delimited text, Geosoft XYZ, ASEG-GDF2 or Excel. Grids are GeoTIFF, ER Mapper,
+    Geosoft, Surfer, ESRI ASCII or netCDF. The format, compression, encoding, separator and decimal
+    mark are found from the content.
 
     Parameters
     ----------
@@ -47,9 +63,9 @@ def read_survey(
         projection is known. By default the field comes from `date`, or else from a UBC header.
     columns : mapping, optional
         The file's name, or position counted from 1, for any of ``"easting"``, ``"northing"``,
-        ``"longitude"``, ``"latitude"``, ``"elevation"``, ``"ground"``, ``"clearance"``, ``"data"``,
-        ``"uncertainty"`` and ``"line"``. None leaves a quantity out. The others are found by their
-        usual names.
+        ``"longitude"``, ``"latitude"``, ``"elevation"``, ``"depth"``, ``"ground"``,
+        ``"clearance"``, ``"data"``, ``"uncertainty"`` and ``"line"``. None leaves a quantity out.
+        The others are found by their usual names. For a grid, ``"data"`` is its band or variable.
     kind : str, optional
         What the data are: ``"tmi"`` (total-field anomalies), ``"modulus"``, ``"1vd"`` (the vertical
         gradient, positive downward), or SimPEG's name for a component or a gradient, such as
@@ -58,7 +74,7 @@ def read_survey(
     crs : str, int or pyproj.CRS, optional
         The projection that eastings and northings are in, or that longitudes and latitudes (on
         WGS 84) go to; by default those go to their UTM zone. A geographic system gives their
-        datum instead.
+        datum instead. A file that names its own system is converted from that one to this.
     date : datetime.date, str or float, optional
         When the survey was made, such as ``"1990-07-01"`` or ``1990.5``. Without `field`, the field
         is the IGRF on that date at the middle of the stations.
@@ -66,14 +82,16 @@ def read_survey(
         The west, east, south and north edges of the stations to keep, in projected metres. For
         longitudes and latitudes it may be in degrees.
     topography : str, os.PathLike or (n, 3) array_like, optional
-        A topography file, or the easting, northing and elevation of points on the ground, in
-        metres. By default the ground comes from a ground or clearance column, if there is one.
+        A terrain grid or a topography file, or the easting, northing and elevation of points on
+        the ground, in metres. By default it comes from a ground or clearance column, if any.
+    sensor_height : float, optional
+        The sensor's height above the ground, in metres, for a grid or a table without heights.
 
     Returns
     -------
     SurveyData
         A ``simpeg.Data`` in nT, with ``topography``, ``crs`` and ``notes`` on all that was chosen,
-        dropped or assumed. Standard deviations are zero unless the file gives them.
+        dropped or assumed. Standard deviations are zero unless the file gives them or is a grid.
 
     Raises
     ------
@@ -81,6 +99,8 @@ def read_survey(
         If a file does not exist.
     ValueError
         If a file is damaged or ambiguous, or an argument does not suit it.
+    ImportError
+        If the format needs the ``formats`` extra, and it is not installed.
 
     Warns
     -----
@@ -88,28 +108,41 @@ def read_survey(
         If something was read that deserves a check, such as raw magnetometer readings.
     """
     kind = check_kind(kind)
-    given_field = None if field is None else _check_field(field, "field")
-    edges = None if window is None else _check_window(window)
-    day = None if date is None else geography.parse_date(date)
+    given_field = None if field is None else check_field(field, "field")
+    edges = None if window is None else check_window(window)
+    day = None if date is None else parse_date(date)
     system = None if crs is None else geography.parse_crs(crs)
-    geographic = system is not None and system.is_geographic
-    datum = system if geographic else CRS(geography.WGS84)
+    height = None if sensor_height is None else check_positive("sensor_height", sensor_height)
+    chooser = ColumnChooser(SURVEY_NAMES, columns, adjustable=True)
 
     notes = Notes()
-    with naming(path):
-        stations = _read_stations(path, columns, kind, geographic, notes)
-        projection = _project(stations, None if geographic else system, datum, notes)
+    with naming(path), ExitStack() as stack:
+        content = read_content(path, stack, notes, chooser.given.get("data"))
+        if isinstance(content, Grid):
+            _check_grid_options(content, chooser, system, height)
+            system = system_of_window(content, system, edges)
+            bounds = window_on(content, system, edges)
+            stations = read_grid_stations(content, Path(path).stem, bounds, kind, notes)
+        else:
+            stations = _read_rows(content, chooser, kind, system, height is None, notes)
+        del content
+        frame = locate(stations, system, notes)
         if edges is not None:
-            _crop(stations, edges, notes)
-    ground = None if topography is None else load_topography(topography, projection, datum, notes)
+            crop(stations, edges, notes)
+    ground = None if topography is None else load_topography(topography, frame, stations, notes)
     with naming(path):
-        locations, ground = place_stations(stations.values, ground, notes)
-        inducing, grid_north = _choose_field(
-            given_field, day, stations.field, locations, projection, notes
+        locations, ground = place_stations(stations, ground, height, notes)
+        inducing, grid_north = choose_field(
+            given_field, day, stations, locations, frame.projection, notes
         )
         check_not_reduced(stations.name, inducing[1])
         data = check_readings(stations, inducing[0], notes)
-        deviations = standard_deviations(stations, notes)
+        gridded = stations.redundancy is not None
+        deviations = (
+            node_deviations(data, stations, notes)
+            if gridded
+            else standard_deviations(stations, notes)
+        )
 
     receivers, order = _make_receivers(stations, locations, notes)
     notes.add(f"The data are {len(data):,} {describe(stations.kind)}, over {extent(locations)}.")
@@ -121,132 +154,65 @@ def read_survey(
         dobs=data[order],
         standard_deviation=None if deviations is None else deviations[order],
         topography=ground,
-        crs=None if projection is None else projection.to_string(),
+        crs=None if frame.projection is None else geography.label(frame.projection),
         notes=notes,
         lines=stations.values["line"][order] if "line" in stations.values else None,
-        file_lines=stations.values["file_line"][order],
+        file_lines=None if gridded else stations.values["file_line"][order],
+        gridded=gridded,
         measured=True,
         grid_north=grid_north,
     )
 
 
-def _as_floats(values: Any, count: int) -> list[float] | None:
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        return None
-    return array.tolist() if array.shape == (count,) and not np.isnan(array).any() else None
-
-
-def _check_field(field: Any, name: str) -> Field:
-    values = _as_floats(field, 3)
-    if not (values and 1e3 <= values[0] <= 1e5 and abs(values[1]) <= 90 and abs(values[2]) <= 360):
-        raise ValueError(
-            f"{name} is {field!r}. Give field as the strength (1,000 to 100,000 nT), the "
-            "inclination (-90 to 90°) and the declination, in that order."
-        )
-    return values[0], values[1], values[2]
-
-
-def _check_window(window: Any) -> list[float]:
-    edges = _as_floats(window, 4)
-    if not (edges and edges[0] < edges[1] and edges[2] < edges[3]):
-        raise ValueError(
-            f"window is {window!r}. Give the west, east, south and north edges, in that order."
-        )
-    return edges
-
-
-def _read_stations(
-    path: FilePath, columns: Columns | None, kind: str | None, geographic: bool, notes: Notes
-) -> Stations:
-    text = read_text(path, notes)
-    header = find_ubc_header(text)
-    if header is None:
-        return read_table_stations(text, columns, kind, geographic, notes)
-    if columns or geographic:
-        raise ValueError(
-            "This is a UBC observation file, whose columns are fixed and in metres. Leave out "
-            + ("columns." if columns else "crs, or give a projected one.")
-        )
-    return read_ubc_stations(text, header, kind, notes)
-
-
-def _project(stations: Stations, projection: CRS | None, datum: Any, notes: Notes) -> CRS | None:
-    """Add eastings and northings if the file has none, and give their projection if known."""
-    values = stations.values
-    if "longitude" not in values:
-        return projection
-    degrees = values["longitude"], values["latitude"]
-    geography.check_degrees(*degrees, values["file_line"])
-    projection = projection or geography.utm_for(*degrees)
-    values["easting"], values["northing"] = geography.transform(*degrees, datum, projection)
-    notes.add(
-        f"Longitude and latitude, taken to be on {datum.name}, were projected to "
-        f"{projection.name} ({projection.to_string()})."
-    )
-    return projection
-
-
-def _crop(stations: Stations, edges: list[float], notes: Notes) -> None:
-    values = stations.values
-    west, east, south, north = edges
-    x, y, unit = values["easting"], values["northing"], "m"
-    if "longitude" in values and max(-west, east) <= 360 and max(-south, north) <= 90:
-        x, y, unit = values["longitude"], values["latitude"], "degrees"
-    # Longitudes may run from -180 or from 0 in either the file or the window.
-    along = (x - west) % 360 <= east - west if unit == "degrees" else (x >= west) & (x <= east)
-    inside = along & (y >= south) & (y <= north)
-    described = f"{west:.10g} to {east:.10g} east, {south:.10g} to {north:.10g} north ({unit})"
-    if not inside.any():
-        covered = extent(np.column_stack([values["easting"], values["northing"]]))
-        raise ValueError(
-            f"No station lies in the window {described}. The stations cover {covered}; give "
-            "window as west, east, south and north within that."
-        )
-    notes.add(f"The window {described} keeps {counted(inside.sum(), 'row')} of {len(inside):,}.")
-    stations.keep(inside)
-
-
-def _choose_field(
-    field: Field | None,
-    date: datetime.datetime | None,
-    in_file: Field | None,
-    locations: np.ndarray,
-    projection: CRS | None,
+def _read_rows(
+    content: Table | str,
+    chooser: ColumnChooser,
+    kind: str | None,
+    system: CRS | None,
+    needs_height: bool,
     notes: Notes,
-) -> tuple[Field, float]:
-    """Give the field, its declination from grid north, and the turn from true north to that."""
-    middle = (locations.min(axis=0) + locations.max(axis=0)) / 2
-    if field is not None:
-        unused = "" if date is None else "; date was not used"
-        notes.add(f"The field is as given: {geography.describe_field(field)}{unused}.")
-    elif date is not None:
-        if projection is None:
+) -> Stations:
+    geographic = system is not None and system.is_geographic
+    if isinstance(content, Table):
+        return read_table_stations(content, chooser, kind, geographic, needs_height, notes)
+    if (header := find_ubc_header(content)) is not None:
+        if chooser.given or geographic:
             raise ValueError(
-                "The IGRF needs to know where the survey is. Give the projection of the eastings "
-                "and northings as crs, or give field in place of date."
+                "This is a UBC observation file, whose columns are fixed and in metres. Leave out "
+                + ("columns." if chooser.given else "crs, or give a projected one.")
             )
-        field = geography.reference_field(date, middle, projection, notes)
-    elif in_file is not None:
-        field = _check_field(in_file, "The header's field (strength, inclination, declination)")
-        notes.add(
-            f"The field is the header's: {geography.describe_field(field)}, taken to be from grid "
-            "north."
-        )
-        return field, 0.0
-    else:
+        return read_ubc_stations(content, header, kind, notes)
+    table = None
+    try:
+        table = parse_table(content, notes, chooser.is_known)
+        return read_table_stations(table, chooser, kind, geographic, needs_height, notes)
+    except ValueError as error:
+        if (advice := name_dump(content)) is None:
+            raise
+        raise ValueError(advice if table is None else f"{error} {advice}") from None
+
+
+def _check_grid_options(
+    grid: Grid, chooser: ColumnChooser, system: CRS | None, height: float | None
+) -> None:
+    if others := sorted(set(chooser.given) - {"data"}):
+        raise ValueError(f"This is a grid, which has no columns. Leave {others[0]} out of columns.")
+    if height is None:
         raise ValueError(
-            "The file does not state the inducing field. Give field (strength in nT, inclination, "
-            "declination), or the survey's date to use the IGRF."
+            "This is a grid, which does not say how high the sensor was. Give sensor_height "
+            "(--sensor-height), its height above the ground in metres."
         )
-    if in_file is not None:
-        notes.add(f"That replaces the header's field: {geography.describe_field(in_file)}.")
-    if projection is None:
-        notes.add("Without crs, grid north was taken to be true north.")
-        return field, 0.0
-    declination = geography.grid_declination(field[2], middle[0], middle[1], projection, notes)
-    return (field[0], field[1], declination), (declination - field[2] + 180) % 360 - 180
+    if (
+        grid.crs is None
+        and not (system and system.is_geographic)
+        and looks_like_degrees(*grid.corners())
+    ):
+        raise ValueError(
+            "The grid's coordinates look like degrees, but it names no coordinate system. Give its "
+            "datum as crs, such as EPSG:4326."
+        )
+    if grid.crs is None and system is not None and system.is_geographic:
+        grid.crs = system
 
 
 def _make_receivers(

@@ -1,23 +1,16 @@
-"""Turn a file, however it was compressed and encoded, into plain text."""
+"""Turn a file, however it was encoded, into plain text."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
-import os
 import re
-import tarfile
 import unicodedata
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import ExitStack
 
+from .._basics import limits
+from .._basics.limits import check_limit
+from .._basics.memory import require_memory
 from .notes import Notes
-
-FilePath = str | os.PathLike[str]
+from .source import BLOCK_BYTES, FilePath, Source, open_source
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -27,111 +20,86 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL_CHARACTERS = [chr(code) for code in (*range(9), *range(14, 32))]
-_SPREADSHEET = "This is a spreadsheet or an office document. Save the table as CSV."
-_BLOCK_SIZE = 1 << 20
+_CONTROL = "\x00-\x08\x0e-\x1f"
+_LINE_WITH_CONTROL = re.compile(rf"^[^\n{_CONTROL}]*+[{_CONTROL}].*", re.MULTILINE)
+# Loggers pad comments, titles and the end of the file with NULs. Among numbers they mean damage.
+_PADDED = re.compile(rf"\s*+[#/!%>].*|[A-Za-z][^{_CONTROL}]*+[\s{_CONTROL}]*+")
+# The text, its rows and their numbers are all held at once.
+_MEMORY_A_BYTE = 5
 
 
-@contextmanager
-def naming(path: FilePath) -> Iterator[None]:
-    """Put the file's name in front of any ``ValueError`` raised while reading it."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+def read_text(path: FilePath, notes: Notes, most_lines: int | None = None) -> str:
+    """Read a file that may be compressed as `text_of` does."""
+    with ExitStack() as stack:
+        return text_of(open_source(path, stack), notes, most_lines)
 
 
-def read_text(path: FilePath, notes: Notes) -> str:
-    """Read a file as text with Unix line ends and plain digits, spaces and minus signs."""
-    file = Path(path).expanduser()
-    if not file.exists():
-        raise FileNotFoundError(f"{os.fspath(path)}: There is no such file. Check the path.")
-    if file.is_dir():
-        raise ValueError("This is a folder. Name a file in it.")
-    text = _decode(_decompress(file.read_bytes()), notes).rstrip("\x1a")  # DOS end-of-file mark
-    if any(character in text for character in _CONTROL_CHARACTERS):
-        raise ValueError(
-            "This is a binary or damaged file, not text. Export a database or a grid as CSV or XYZ."
-        )
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text)
-        text = re.sub("[\ufeff\u200b]", "", re.sub("[\u2212\u2013]", "-", text))
+def text_of(source: Source, notes: Notes, most_lines: int | None = None) -> str:
+    """Give a file as text with Unix line ends and plain digits, spaces and minus signs."""
+    _check_size(source, most_lines or limits.ROWS)
+    text = plain(_decode(source.path.read_bytes(), notes).rstrip("\x1a\0"))  # DOS end-of-file mark
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     for line_end in "\v\f\x85\u2028\u2029":
         text = text.replace(line_end, "\n")
+    if any(character in text for character in _CONTROL_CHARACTERS):
+        text = _LINE_WITH_CONTROL.sub(_without_padding, text)
     if not text or text.isspace():
         raise ValueError("The file is empty. Export or copy it again.")
     if text[-1].isdigit():
         notes.add(
-            f"{file.name} has no line end after its last value, which was taken to be complete."
+            f"{source.path.name} has no line end after its last value, which was taken to be "
+            "complete."
         )
     return text
+
+
+def plain(text: str) -> str:
+    """Replace typographic digits, spaces and minus signs by plain ones."""
+    if text.isascii():
+        return text
+    text = unicodedata.normalize("NFKC", text)
+    return re.sub("[\ufeff\u200b]", "", re.sub("[\u2212\u2013]", "-", text))
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
     """Yield each line with its number, without holding all the lines at once."""
     start, number = 0, 1
     while start < len(text):
-        end = text.find("\n", start + _BLOCK_SIZE)
+        end = text.find("\n", start + BLOCK_BYTES)
         end = len(text) if end < 0 else end
         lines = text[start:end].split("\n")
         yield from enumerate(lines, number)
         start, number = end + 1, number + len(lines)
 
 
-def _decompress(content: bytes) -> bytes:
-    """Unpack by the leading bytes, which unlike an extension cannot be wrong."""
-    unpackers: dict[bytes, Callable[[bytes], bytes]] = {
-        b"\x1f\x8b": gzip.decompress,
-        b"BZh": bz2.decompress,
-        b"\xfd7zXZ\x00": lzma.decompress,
-        b"PK\x03\x04": _unzip,
-    }
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(_SPREADSHEET)
-    try:
-        for magic, unpack in unpackers.items():
-            if content.startswith(magic):
-                content = unpack(content)
-                break
-        return _untar(content) if content[257:262] == b"ustar" and b"\0" in content else content
-    except _ArchiveError:
-        raise
-    except (
-        *(EOFError, OSError, RuntimeError, ValueError),
-        *(lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error),
-    ) as error:
+def _check_size(source: Source, most_lines: int) -> None:
+    """Hold a file to the limits a block at a time, before any memory is spent on it."""
+    size = source.path.stat().st_size
+    check_limit(size, limits.FILE_BYTES, "bytes", "Split it, or export fewer columns.")
+    feeds = returns = 0
+    unfinished = b""
+    for block in source.blocks():
+        feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+        lines = feeds or returns
+        check_limit(lines, most_lines, "lines", "Split it, or export a smaller area.")
+        block = unfinished + block.replace(b"\r", b"\n")
+        start = 0  # jump from line end to line end, as far as one line may reach
+        while end := block.rfind(b"\n", start, start + limits.LINE_CHARACTERS + 1) + 1:
+            start = end
+        unfinished = block[start:]
+        remedy = "Check that it is a table, with one row a line."
+        check_limit(len(unfinished), limits.LINE_CHARACTERS, "characters in a line", remedy)
+    require_memory(_MEMORY_A_BYTE * size, "Reading it", "Split it, or export fewer columns.")
+
+
+def _without_padding(line: re.Match[str]) -> str:
+    if not _PADDED.fullmatch(line[0]):
+        number = line.string.count("\n", 0, line.start()) + 1
         raise ValueError(
-            f"The compressed file is damaged, locked or cut short ({error}). Copy it again, or "
-            "unpack it first."
-        ) from None
-
-
-class _ArchiveError(ValueError):
-    """A sound archive that does not hold one text file."""
-
-
-def _unzip(content: bytes) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = archive.namelist()
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise _ArchiveError(_SPREADSHEET)
-        return archive.read(_only_member([name for name in names if not name.endswith("/")]))
-
-
-def _untar(content: bytes) -> bytes:
-    with tarfile.open(fileobj=io.BytesIO(content)) as archive:
-        member = archive.extractfile(_only_member([one.name for one in archive if one.isfile()]))
-        return member.read() if member else b""
-
-
-def _only_member(names: list[str]) -> str:
-    names = [name for name in names if not Path(name).name.startswith(".")]  # macOS adds these
-    if len(names) != 1:
-        raise _ArchiveError(
-            f"The archive holds {len(names)} files ({', '.join(names[:8])}). Unpack it and name "
-            "the one to read."
+            f"This is a binary or damaged file: line {number} is not text. Copy it again, or "
+            "export it as CSV, XYZ or GeoTIFF."
         )
-    return names[0]
+    return re.sub(f"[{_CONTROL}]", " ", line[0])
 
 
 def _decode(content: bytes, notes: Notes) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .text import numbered_lines
 
-_FORTRAN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_FORTRAN_NUMBER = re.compile(r"[+-]?(\d++\.?\d*+|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MOST_TITLE_LINES = 10
 
 

@@ -4,17 +4,19 @@ discretize reads these formats too, but only from clean files on disk, and it do
 cell widths with the stated counts, so it takes a mesh cut short for a smaller one.
 """
 
+import math
 import re
 
 import numpy as np
 from discretize import TensorMesh
 
+from .._basics import limits
+from .._basics.limits import check_limit
 from .notes import Notes, counted, quoted
 from .numerals import parse_cells
-from .text import FilePath, naming, numbered_lines, read_text
+from .source import FilePath, naming
+from .text import numbered_lines, read_text
 from .ubc_lines import leading_lines, to_float, words_of
-
-_MOST_CELLS_ALONG_AN_AXIS = 1_000_000
 
 
 def read_mesh(path: FilePath) -> TensorMesh:
@@ -40,8 +42,7 @@ def read_mesh(path: FilePath) -> TensorMesh:
         text = read_text(path, Notes())
         header = leading_lines(text, 2)
         if [len(line.values) for line in header] != [3, 3] or not all(
-            count.is_integer() and 1 <= count <= _MOST_CELLS_ALONG_AN_AXIS
-            for count in header[0].values
+            count.is_integer() and count >= 1 for count in header[0].values
         ):
             raise ValueError(
                 "A UBC 3D tensor mesh starts with a line of three cell counts and a line with the "
@@ -50,6 +51,9 @@ def read_mesh(path: FilePath) -> TensorMesh:
         if not np.isfinite(header[1].values).all():
             raise ValueError(f"The corner on line {header[1].number} is out of range. Correct it.")
         counts = [int(count) for count in header[0].values]
+        check_limit(
+            math.prod(counts), limits.CELLS, "cells", "Use larger cells, or a smaller area."
+        )
         repeats, widths = _read_widths(text, after=header[1].number)
         ends = np.cumsum(counts)
         if sum(repeats) != ends[-1]:
@@ -65,11 +69,12 @@ def read_mesh(path: FilePath) -> TensorMesh:
 
 def _read_widths(text: str, after: int) -> tuple[list[int], list[float]]:
     repeats, widths = [], []
+    has_points = "." in text
     for number, line in numbered_lines(text):
         if number <= after:
             continue
-        line = re.sub(r"\s*\*\s*", "*", line)
-        if "." not in text:  # a lone run such as 40*12,5 has a decimal comma
+        line = re.sub(r" ?\* ?", "*", " ".join(line.split()))
+        if not has_points:  # a lone run such as 40*12,5 has a decimal comma
             line = re.sub(r"^(\s*\d+\*\d+),(\d+\s*)$", r"\1.\2", line)
         for word in words_of(line):
             repeat, star, size = word.rpartition("*")
@@ -110,7 +115,7 @@ def read_model(path: FilePath, mesh: TensorMesh) -> np.ndarray:
     notes = Notes()
     east, north, down = mesh.shape_cells
     with naming(path):
-        values = _read_values(re.sub("!.*", "", read_text(path, notes)), notes)
+        values = _read_values(re.sub("!.*", "", read_text(path, notes, limits.CELLS)), notes)
         if values.size != mesh.n_cells:
             raise ValueError(
                 f"The model has {counted(values.size, 'value')} but the mesh has {east} x {north} "

@@ -2,7 +2,8 @@
 
 Three header lines give the field (inclination, declination, strength), a direction with a flag,
 and the number of rows. Flag 1 is one direction for all rows, flag 0 a direction on each row, and
-flag 2 modulus data.
+flag 2 modulus data. In the manual of MAG3D 5 a direction is the one that the anomaly is projected
+on. In that of MAG3D 6 it is the magnetization's, and flags 0 and 1 both mean total-field data.
 """
 
 import re
@@ -18,6 +19,12 @@ from .ubc_lines import HeaderLine, check_count, leading_lines
 
 # Headers round their angles, some to whole degrees.
 _SAME_DIRECTION = np.cos(np.radians(0.75))
+# With fewer rows than this, total-field anomalies may all be positive by chance.
+_TELLING_ROWS = 20
+_IF_MAGNETIZATION = (
+    "If it is the direction of magnetization and the data are total-field anomalies, as in MAG3D "
+    "6, give kind tmi."
+)
 
 
 def find_ubc_header(text: str) -> list[HeaderLine] | None:
@@ -39,20 +46,19 @@ def read_ubc_stations(
         )
     if not np.isfinite([inclination, declination, *direction]).all():
         raise ValueError("The UBC header has an angle that is missing or out of range. Correct it.")
+    if kind not in (None, "tmi", "modulus"):
+        raise ValueError(
+            f"kind is {kind}, but a UBC file's header gives its components. Leave it out."
+        )
     notes.add(f"The file is a UBC MAG3D observation file with flag {flag:g}.")
     stations = Stations(
-        _read_rows(text, header[2], flag, notes), "tmi", (strength, inclination, declination)
+        _read_rows(text, header[2], flag, notes), field=(strength, inclination, declination)
     )
     field = _unit_vectors(inclination, declination)[0]
     along_field = _unit_vectors(*direction)[0] @ field > _SAME_DIRECTION
     stated = f"The header's second direction ({direction[0]:g}°, {direction[1]:g}°)"
     if flag == 0:
-        _name_components(stations, field)
-        if kind not in (None, stations.kind):
-            raise ValueError(
-                f"kind is {kind}, but the file gives a direction on each row (flag 0). Leave kind "
-                "out."
-            )
+        _read_directed_rows(stations, field, kind, notes)
     elif flag == 2 or kind is not None:
         flagged = "modulus" if flag == 2 else "tmi"
         stations.kind = kind or flagged
@@ -64,11 +70,6 @@ def read_ubc_stations(
                 "magnetization, give it as magnetization."
             )
     elif not along_field:
-        # MAG3D's manuals call this both the projection of the anomaly and the magnetization.
-        remedy = (
-            "If it is the direction of magnetization and the data are total-field anomalies, give "
-            "kind tmi."
-        )
         size = len(stations.values["data"])
         stations.values["inclination"] = np.full(size, direction[0])
         stations.values["declination"] = np.full(size, direction[1])
@@ -77,15 +78,55 @@ def read_ubc_stations(
         except ValueError:
             raise ValueError(
                 f"{stated} is neither the field's ({inclination:g}°, {declination:g}°) nor an "
-                f"axis, and data projected on it cannot be modelled. {remedy}"
+                f"axis, and data projected on it cannot be modelled. {_IF_MAGNETIZATION}"
             ) from None
         notes.warn(
             f"{stated} is not the field's, so the data were read as the component "
-            f"{stations.values['component'][0]}. {remedy}"
+            f"{stations.values['component'][0]}. {_IF_MAGNETIZATION}"
+        )
+    data = stations.values["data"]
+    if stations.kind == "tmi" and kind is None and len(data) >= _TELLING_ROWS and data.min() >= 0:
+        notes.warn(
+            f"The flag {flag:g} means total-field anomalies, but none is negative, and SimPEG "
+            "writes moduli under flag 1 too. Give kind, tmi or modulus, to settle it."
         )
     if stations.kind == "components":
         notes.add("Components were signed so that bx points east, by north and bz up.")
     return stations
+
+
+def _read_directed_rows(
+    stations: Stations, field: np.ndarray, kind: str | None, notes: Notes
+) -> None:
+    """Read the directions under flag 0 as projections or, if `kind` says so, as magnetizations."""
+    values = stations.values
+    vectors = _unit_vectors(values["inclination"], values["declination"])
+    along_field = (vectors @ field > _SAME_DIRECTION).all()
+    places = np.column_stack([values[axis] for axis in ("easting", "northing", "elevation")])
+    # Only projections can give one station several directions.
+    projections = len(np.unique(np.hstack([places, vectors.round(2) + 0.0]), axis=0)) > len(
+        np.unique(places, axis=0)
+    )
+    if kind is not None and projections:
+        raise ValueError(
+            f"kind is {kind}, but the file gives several directions at a station (flag 0), so its "
+            "rows are components. Leave kind out."
+        )
+    if kind is not None:
+        del values["inclination"], values["declination"]
+        stations.kind = kind
+        if not along_field:
+            notes.warn(
+                "The rows' directions were taken to be those of magnetization, as in MAG3D 6, and "
+                "were not used. Give one as magnetization, or have it estimated."
+            )
+        return
+    _name_components(stations, field)
+    if not along_field and len(set(values["component"])) == 1:
+        notes.warn(
+            "The rows' direction is not the field's, so the data were read as the component "
+            f"{values['component'][0]}, as in MAG3D 5. {_IF_MAGNETIZATION}"
+        )
 
 
 def _read_rows(text: str, count: HeaderLine, flag: float, notes: Notes) -> dict[str, np.ndarray]:
@@ -129,7 +170,7 @@ def _name_components(stations: Stations, field: np.ndarray) -> None:
             f"The direction on line {values['file_line'][row]} ({inclination[row]:g}°, "
             f"{declination[row]:g}°) is not east, north, vertical or along the field "
             f"({counted(oblique.sum(), 'such row')} in all). Rotate the data to those axes, or "
-            "remove the rows."
+            f"remove the rows. {_IF_MAGNETIZATION}"
         )
     stations.kind = "components"
     values["component"] = np.where(on_axis, np.array(["bx", "by", "bz"])[axis], "tmi")

@@ -58,6 +58,7 @@ def length_unit(name: str, declared: str = "") -> Unit | None:
 
 def field_unit(name: str, declared: str = "") -> Unit | None:
     """Give the unit of a field or its gradient that is declared, or else that a name holds."""
+    name = "" if name.strip() == "T" else name  # the usual letter for the total field
     for text in _spelled_out(declared), _spelled_out(name):
         if found := list(_FIELD.finditer(text)):
             field, length, power = found[-1].group("field", "length", "power")

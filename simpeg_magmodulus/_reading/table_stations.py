@@ -1,0 +1,172 @@
+"""Stations from the columns of a table."""
+
+import numpy as np
+
+from .columns import ColumnChooser, complete_rows, read_columns
+from .flight_lines import read_flight_lines
+from .kinds import settle_kind
+from .names import is_depth, is_named
+from .notes import Notes, counted
+from .stations import Stations
+from .table import Table
+from .units import length_unit
+
+_METRES, _DEGREES = ("easting", "northing"), ("longitude", "latitude")
+
+
+def read_table_stations(
+    table: Table,
+    chooser: ColumnChooser,
+    kind: str | None,
+    geographic: bool,
+    needs_height: bool,
+    notes: Notes,
+) -> Stations:
+    """Read the stations and their data; `geographic` says that x and y are degrees."""
+    chosen = choose_horizontal(table, chooser, geographic)
+    chosen |= _choose_vertical(table, chooser, needs_height, notes)
+    chosen["data"] = chooser.require(table, "data")
+    optional = ["ground", "clearance"] if {"elevation", "depth"} & set(chosen) else []
+    needed = [role for role in chosen if role not in optional]
+    if (position := chooser.find(table, "uncertainty")) is not None:
+        chosen["uncertainty"] = position
+    stations = stations_from(table, chosen, chooser, notes)
+    values = stations.values
+    if (lines := read_flight_lines(table, chooser, notes)) is not None:
+        values["line"] = lines
+    for role in (role for role in needed if role != "data"):
+        _fill_slow_channel(values, role, notes)
+    stations.keep(complete_rows(table, values, needed, notes))
+    stations.name, unit = table.names[chosen["data"]], table.units[chosen["data"]]
+    stations.kind, stations.values["data"] = settle_kind(
+        stations.name, unit, kind, stations.values["data"], notes
+    )
+    _drop_lost_positions(stations, notes)
+    return stations
+
+
+def stations_from(
+    table: Table, chosen: dict[str, int], chooser: ColumnChooser, notes: Notes
+) -> Stations:
+    """Read the chosen columns, with what the table says of their units and coordinate system."""
+    values = read_columns(table, chosen, notes) | {"file_line": table.lines}
+    stated = {role for role, at in chosen.items() if length_unit(table.names[at], table.units[at])}
+    stations = Stations(values, crs=table.crs, in_metres=stated)
+    if "easting" in chosen:
+        if not set(_METRES) & set(chooser.given):
+            stations.axis_names = table.names[chosen["easting"]], table.names[chosen["northing"]]
+        # Degrees beside the eastings and northings are only a check on them, so may be unreadable.
+        spare = [chooser.candidates(table, role)[:1] for role in _DEGREES]
+        if all(spare):
+            positions = [found[0] for found in spare]
+            try:
+                degrees = table.numbers(positions, Notes(), positions)
+            except ValueError:
+                return stations
+            values["longitude"], values["latitude"] = degrees.T
+    return stations
+
+
+def choose_horizontal(table: Table, chooser: ColumnChooser, geographic: bool) -> dict[str, int]:
+    """Choose easting and northing or, failing them or if asked, longitude and latitude."""
+    asked = [pair for pair in (_METRES, _DEGREES) if any(chooser.given.get(role) for role in pair)]
+    if len(asked) == 2:
+        raise ValueError(
+            "columns must give either easting and northing or longitude and latitude, not both."
+        )
+    pairs = asked or ([_DEGREES, _METRES] if geographic else [_METRES, _DEGREES])
+    absent = []
+    for pair in pairs:
+        first, second = (chooser.find(table, role) for role in pair)
+        if first is not None and second is not None:
+            return dict(zip(_DEGREES if geographic else pair, (first, second), strict=True))
+        absent.append((first is None and second is None, pair[first is not None]))
+    raise chooser.missing(table, min(absent, key=lambda entry: entry[0])[1])
+
+
+def _choose_vertical(
+    table: Table, chooser: ColumnChooser, needs_height: bool, notes: Notes
+) -> dict[str, int]:
+    chosen: dict[str, int] = {}
+    for role in ("elevation", "ground", "clearance"):
+        if role == "clearance" and len(chosen) == 2:
+            if not chooser.given.get(role):
+                break
+            if not chooser.given.get("ground"):
+                del chosen["ground"]
+        if (position := chooser.find(table, role)) is not None:
+            chosen[role] = position
+    if (depths := chooser.candidates(table, "depth")) and not chooser.given.get("elevation"):
+        _choose_depth(table, chosen, depths[0], "depth" in chooser.given, notes)
+    if needs_height and not {"elevation", "clearance", "depth"} & set(chosen):
+        raise chooser.missing(table, "elevation")
+    if "elevation" in chosen and is_depth(table.names[chosen["elevation"]]):
+        notes.warn(
+            f"Column {table.label(chosen['elevation'])} is named as a depth but was read as an "
+            "elevation, positive up. If it grows downward, give it as depth in columns."
+        )
+    return chosen
+
+
+def _choose_depth(
+    table: Table, chosen: dict[str, int], depth: int, asked: bool, notes: Notes
+) -> None:
+    """Use a depth if asked to, or beside a bare altitude, which is how a towed sensor is logged."""
+    altitude = chosen.get("elevation")
+    towed = altitude is not None and is_named(table.names[altitude], "(sensor)?alt(itude)?")
+    if altitude is not None and towed:
+        chosen.setdefault("clearance", altitude)
+        if not asked:
+            notes.warn(
+                f"Column {table.label(depth)} was taken to be the sensor's depth below the water's "
+                f"surface, at 0 m, and {table.label(altitude)} its height above the seabed. If "
+                f"that is an elevation instead, give elevation={table.names[altitude]} in columns."
+            )
+    if asked or towed:
+        chosen.pop("elevation", None)
+        chosen["depth"] = depth
+    elif altitude is not None:
+        notes.warn(
+            f"Column {table.label(depth)} was not used. If it is the sensor's depth, give "
+            f"depth={table.names[depth]} in columns; if not, give depth= to say so."
+        )
+
+
+def _fill_slow_channel(values: dict[str, np.ndarray], role: str, notes: Notes) -> None:
+    """Interpolate a position or a height that is logged less often than the data.
+
+    It is, if values usually come two or more rows apart. Only gaps up to twice the usual one are
+    filled, and none between lines.
+    """
+    column = values[role]
+    known = np.flatnonzero(~np.isnan(column))
+    if len(known) < 3 or (usual := np.median(np.diff(known))) < 2:
+        return
+    gaps = known[0] + np.flatnonzero(np.isnan(column[known[0] : known[-1]]))
+    following = np.searchsorted(known, gaps)
+    before, after = known[following - 1], known[following]
+    short = (after - before <= 2 * usual) & ~np.isnan(values["data"][gaps])
+    if "line" in values:
+        short &= values["line"][before] == values["line"][after]
+    if short.any():
+        samples = np.unwrap(column[known], period=360) if role == "longitude" else column[known]
+        column[gaps[short]] = np.interp(gaps[short], known, samples)
+        notes.add(
+            f"The {role} is logged about every {usual:g} rows, and was interpolated in "
+            f"{counted(short.sum(), 'row')}."
+        )
+
+
+def _drop_lost_positions(stations: Stations, notes: Notes) -> None:
+    """Drop the rows at (0, 0) that a receiver writes without a fix, if the survey is far away."""
+    values = stations.values
+    in_degrees = "easting" not in values
+    x, y = _DEGREES if in_degrees else _METRES
+    distance = np.maximum(np.abs(values[x]), np.abs(values[y]))
+    lost = distance == 0
+    if lost.any() and not lost.all() and distance[~lost].min() > (1 if in_degrees else 1e5):
+        notes.add(
+            f"Dropped {counted(lost.sum(), 'row')} placed at (0, 0), far from the survey, the "
+            f"first {stations.where(lost)}."
+        )
+        stations.keep(~lost)
