@@ -7,7 +7,10 @@ The public names are listed in ``_api.py``. They are imported on first use, so t
 import importlib as _importlib
 import typing as _typing
 
+from ._basics.numba_cache import ensure_numba_cache as _ensure_numba_cache
 from ._version import __version__ as __version__
+
+_ensure_numba_cache()
 
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403

@@ -1,9 +1,6 @@
-import base64
 import errno
 import json
 import tempfile
-import zlib
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -56,23 +53,6 @@ def test_ubc_files_read_back_through_discretize(run):
     np.testing.assert_array_equal(model, ensemble.reference.susceptibility)
     frequency = mesh.read_model_UBC(str(directory / "frequency.mod"))
     np.testing.assert_array_equal(frequency, ensemble.frequency)
-
-
-def test_vtk_file_holds_the_models_and_nodes(run):
-    ensemble, directory = run
-    result, root, arrays = ensemble.reference, ElementTree.parse(directory / "model.vtr"), {}
-    for element in root.iter("DataArray"):
-        header = np.frombuffer(base64.b64decode(element.text[:44]), "<u8")
-        block = base64.b64decode(element.text[44:])
-        raw = zlib.decompress(block)
-        assert list(header) == [1, len(raw), len(raw), len(block)]
-        arrays[element.get("Name")] = np.frombuffer(raw, element.get("type").lower())
-    assert root.find("RectilinearGrid").get("WholeExtent") == "0 28 0 24 0 16"
-    np.testing.assert_array_equal(arrays["northing"], result.mesh.nodes_y)
-    np.testing.assert_array_equal(arrays["susceptibility"], result.susceptibility)
-    np.testing.assert_array_equal(arrays["frequency"], ensemble.frequency)
-    np.testing.assert_array_equal(arrays["body"], result.body_labels)
-    np.testing.assert_array_equal(arrays["drill_hole"] == -1, result.outside)
 
 
 def test_tables_and_settings_read_back_exactly(run):

@@ -1,6 +1,7 @@
 """The ``magmodulus`` command: its arguments, messages and exit codes."""
 
 import argparse
+import io
 import logging
 import shlex
 import sys
@@ -10,9 +11,14 @@ from typing import Any
 
 from .._version import __version__
 
+_NO_MEMORY = "The run is out of memory. Give a smaller --window or a coarser --mesh, or free some."
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
+    for stream in sys.stdout, sys.stderr:  # a console's code page may lack a file name's letters
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     options = vars(make_parser().parse_args(words))
     command, quiet = options.pop("command"), options.pop("quiet")
@@ -25,15 +31,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             from .._workflow import runs  # only now, so that --help answers at once
 
-            run = runs.run_demo if command == "demo" else runs.run_survey
             line = shlex.join(["magmodulus", *words])
-            print(run(command_line=line, progress=not quiet, **options))
+            print(runs.run(command, command_line=line, progress=not quiet, **options))
     except KeyboardInterrupt:
         hint = "" if command == "demo" else " Repeat the command with --resume to go on."
         print(f"magmodulus: interrupted.{hint}", file=sys.stderr)
         return 130
     except (ValueError, OSError, MemoryError, ImportError, RuntimeError) as error:
-        print(f"magmodulus: error: {error}", file=sys.stderr)
+        cause = str(error) or (_NO_MEMORY if isinstance(error, MemoryError) else repr(error))
+        print(f"magmodulus: error: {cause}", file=sys.stderr)
         return 1
     finally:
         logger.removeHandler(handler)
@@ -112,7 +118,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _add_survey_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "survey", help="UBC MAG3D observations, Geosoft XYZ or a table; may be compressed"
+        "survey", help="a table, a grid, ASEG-GDF2, Excel or UBC observations; may be compressed"
     )
     add = parser.add_argument_group("reading the survey").add_argument
     add(
@@ -129,9 +135,19 @@ def _add_survey_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="ROLE=NAME",
         help="such as easting=X data=MAG; roles: easting, northing, longitude, latitude, "
-        "elevation, ground, clearance, data, uncertainty",
+        "elevation, depth, ground, clearance, data, uncertainty, line",
     )
-    add("--kind", choices=["tmi", "modulus"], help="what the data are")
+    add(
+        "--kind",
+        help="what the data are: tmi, modulus, 1vd (vertical gradient, positive down), or "
+        "SimPEG's name for a component or gradient, such as bz or tmi_x",
+    )
+    add(
+        "--sensor-height",
+        type=float,
+        metavar="M",
+        help="above the ground, for a grid or a table without heights",
+    )
     add("--crs", help="the projection, such as EPSG:32754")
     add(
         "--window",
@@ -140,7 +156,7 @@ def _add_survey_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("W", "E", "S", "N"),
         help="keep only these stations",
     )
-    add("--topography", metavar="FILE", help="points on the ground")
+    add("--topography", metavar="FILE", help="a terrain grid, or points on the ground")
 
 
 def _add_model_arguments(parser: argparse.ArgumentParser) -> None:

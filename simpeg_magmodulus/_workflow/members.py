@@ -1,7 +1,9 @@
 """Running the members of an ensemble, here or on a Dask cluster."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from .solve import solve
 
 Job = tuple[float, int, np.ndarray | str]  # susceptibility, seed, start
 _ATTEMPTS = 3
+_WORKER_SECONDS = 30.0  # to wait for a first worker, or for one to come back
+_LOGGER = logging.getLogger("simpeg_magmodulus")
 
 
 def run_member(problem: Problem, job: Job) -> Result | str:
@@ -34,10 +38,41 @@ def connect(client: Any, stack: ExitStack) -> Any:
             "pip install 'dask[distributed]'."
         ) from error
     if isinstance(client, str):
-        return stack.enter_context(Client(client, set_as_default=False))
+        client = stack.enter_context(Client(client, set_as_default=False))
     if not isinstance(client, Client):
         raise TypeError(f"client must be a dask.distributed.Client or an address, got {client!r}.")
+    require_workers(client)
     return client
+
+
+def require_workers(client: Any) -> None:
+    """Say so if a cluster has no workers, and give up if none joins soon."""
+    if client.nthreads():
+        return
+    found = f"The Dask scheduler at {client.scheduler.address} has no workers"
+    _LOGGER.warning("%s. Waiting up to %.0f s for one.", found, _WORKER_SECONDS)
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise RuntimeError(
+            f"{found}. Start some, as with 'dask worker {client.scheduler.address}', and run "
+            "again. If they are in a batch queue, call client.wait_for_workers first."
+        ) from None
+
+
+def as_finished(futures: Iterable[Any], client: Any) -> Iterator[Any]:
+    """Yield futures as they end, without waiting for ever if every worker is lost."""
+    pending, ended = set(futures), SimpleQueue[Any]()
+    for future in pending:
+        future.add_done_callback(ended.put)
+    for _ in pending:
+        while True:
+            try:
+                future = ended.get(timeout=_WORKER_SECONDS)
+                break
+            except Empty:
+                require_workers(client)
+        yield future
 
 
 def run_members(
@@ -47,18 +82,17 @@ def run_members(
     if client is None:
         yield from ((number, run_member(problem, job)) for number, job in jobs.items())
         return
-    from distributed import as_completed
-
     _ = problem.modulus, problem.engine  # set up once, before the problem is sent
     waiting, errors = dict(jobs), {}
     for _attempt in range(_ATTEMPTS):  # a worker that dies can take the shared problem with it
         if not waiting:
             break
+        require_workers(client)
         shared = client.scatter(problem, hash=False)
         futures = {
             client.submit(run_member, shared, job, pure=False): n for n, job in waiting.items()
         }
-        for future in as_completed(futures, loop=client.loop):
+        for future in as_finished(futures, client):
             number = futures[future]
             try:
                 outcome = future.result()

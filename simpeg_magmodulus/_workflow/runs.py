@@ -10,6 +10,7 @@ import numpy as np
 from .. import synthetic
 from .._basics.archive import atomic, refuse_existing
 from .._basics.checks import check_count, check_positive
+from .._basics.lock import holding
 from .._basics.threads import set_threads
 from .._reading.drill_holes import read_drill_holes
 from .._reading.survey import read_survey
@@ -20,7 +21,14 @@ from .._writing.pictures.summary import plot_summary
 from .ensemble import invert_ensemble
 from .invert import invert
 
-_READING = "field", "date", "kind", "crs", "window", "topography"
+_READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height"
+
+
+def run(command: str, *, out: str, **options: Any) -> str:
+    """Run a subcommand with its folder to itself, and return a summary."""
+    check_directory(out, overwrite=True)
+    with holding(out):
+        return (run_demo if command == "demo" else run_survey)(out=out, **options)
 
 
 def run_demo(
@@ -107,9 +115,7 @@ def _checkpointing(checkpoint: Path, resume: bool) -> Iterator[None]:
 
     An earlier checkpoint that is not resumed comes back if the run fails before it has its own.
     """
-    folder, earlier = checkpoint.parent, checkpoint.with_name(f".earlier.{checkpoint.name}")
-    created = not folder.exists()
-    folder.mkdir(parents=True, exist_ok=True)
+    earlier = checkpoint.with_name(f".earlier.{checkpoint.name}")
     if checkpoint.exists() and not resume:
         _remove(earlier)
         checkpoint.rename(earlier)
@@ -120,11 +126,10 @@ def _checkpointing(checkpoint: Path, resume: bool) -> Iterator[None]:
             checkpoint.rmdir()
         if earlier.exists() and not checkpoint.exists():
             earlier.rename(checkpoint)
-        if created and not any(folder.iterdir()):
-            folder.rmdir()
         raise
-    _remove(checkpoint)
-    _remove(earlier)
+    with suppress(PermissionError):  # a checkpoint that is held open is no reason to fail now
+        _remove(earlier)
+        _remove(checkpoint)
 
 
 def _remove(path: Path) -> None:
@@ -140,6 +145,5 @@ def _remove(path: Path) -> None:
 
 def _summary(result: Result, report: Path) -> str:
     count = len(result.bodies)
-    return (
-        f"{count} {'body' if count == 1 else 'bodies'}, R2 {result.r_squared:.4f}. Report: {report}"
-    )
+    found = {0: "no significant body", 1: "1 body"}.get(count, f"{count} bodies")
+    return f"{found}, R2 {result.r_squared:.4f}. Report: {report}"

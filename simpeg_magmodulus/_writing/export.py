@@ -1,15 +1,27 @@
 """The directory of files that a run leaves behind."""
 
 import json
+import logging
 import os
 import tempfile
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 from discretize import TensorMesh
 
 from .._basics.archive import PathLike, atomic
+from .._basics.errors import MagModulusWarning
+from .._basics.extras import MissingExtraError
+from .._basics.lock import holding
 from .._results.result import Ensemble, Result
+from .dxf import write_dxf
+from .geoh5 import write_geoh5
+from .geojson import write_geojson
 from .pictures.report import write_report
 from .surfaces import body_surfaces, on_grid, write_obj
 from .tables import data_table, write_csv
@@ -29,7 +41,13 @@ OUTPUTS = (
     "members.csv",
     "spread.csv",
     "report.html",
+    "model.geoh5",
+    "bodies.dxf",
+    "bodies.geojson",
 )
+
+Writer = Callable[[Path], object]
+_LOGGER = logging.getLogger("simpeg_magmodulus")
 
 
 def check_directory(directory: PathLike, overwrite: bool = False) -> None:
@@ -63,7 +81,8 @@ def write_outputs(
     """Write the models, surfaces, tables, settings and report of a run.
 
     ``result.npz`` is written first, and every other file can be made again from it. Each file
-    appears whole or not at all.
+    appears whole or not at all. One that another program holds open gets another name, with a
+    warning. The geoh5, DXF and GeoJSON files need the ``formats`` extra.
 
     Parameters
     ----------
@@ -84,11 +103,25 @@ def write_outputs(
     """
     directory = Path(directory)
     check_directory(directory, overwrite)
-    directory.mkdir(parents=True, exist_ok=True)
-    result.save(directory / "result.npz", overwrite=overwrite)
-    _remove_earlier_run(directory)
+    with holding(directory):
+        _write(directory / "result.npz", lambda path: result.save(path, overwrite=overwrite))
+        writers = _writers(result, true_model)
+        _remove_earlier_run(directory, writers)
+        written, missing = {}, {}
+        for name, write in writers.items():
+            try:
+                written[name] = _write(directory / name, write)
+            except MissingExtraError as error:
+                missing[name] = error
+    if missing:
+        _LOGGER.warning("Not written: %s. %s", ", ".join(missing), next(iter(missing.values())))
+    return written["report.html"]
 
+
+def _writers(result: Result | Ensemble, true_model: np.ndarray | None) -> dict[str, Writer]:
+    """Return what writes each file but ``result.npz``, in the order to write them."""
     single = result.reference if isinstance(result, Ensemble) else result
+    mesh, data, surfaces = single.mesh, data_table(single), cache(lambda: body_surfaces(single))
     models = {
         "susceptibility": single.susceptibility,
         "level_set": single.level_set,
@@ -96,29 +129,66 @@ def write_outputs(
         "active": single.active_cells,
         "drill_hole": single.inside.astype(int) - single.outside,
     }
-    _write_lines(directory / "settings.json", [json.dumps(single.settings, indent=2)])
-    _write_ubc_mesh(directory / "mesh.msh", single.mesh)
-    _write_ubc_model(directory / "model.sus", single.mesh, single.susceptibility)
-    write_csv(directory / "bodies.csv", single.bodies)
-    write_csv(directory / "data.csv", data_table(single))
-    write_csv(directory / "history.csv", single.history)
+    writers: dict[str, Writer] = {
+        "settings.json": lambda path: _write_lines(path, [json.dumps(single.settings, indent=2)]),
+        "mesh.msh": lambda path: _write_ubc_mesh(path, mesh),
+        "model.sus": lambda path: _write_ubc_model(path, mesh, single.susceptibility),
+        "bodies.csv": lambda path: write_csv(path, single.bodies),
+        "data.csv": lambda path: write_csv(path, data),
+        "history.csv": lambda path: write_csv(path, single.history),
+    }
     if isinstance(result, Ensemble):
         models = {"frequency": result.frequency, **models}
-        _write_ubc_model(directory / "frequency.mod", single.mesh, result.frequency)
-        write_csv(directory / "members.csv", result.members)
-        write_csv(directory / "spread.csv", result.bodies)
-    write_vtr(directory / "model.vtr", single.mesh, models)
-    write_obj(directory / "bodies.obj", body_surfaces(single))
-    return write_report(result, directory / "report.html", true_model=true_model)
+        writers |= {
+            "frequency.mod": lambda path: _write_ubc_model(path, mesh, result.frequency),
+            "members.csv": lambda path: write_csv(path, result.members),
+            "spread.csv": lambda path: write_csv(path, result.bodies),
+        }
+    crs = single.settings.get("crs")
+    return writers | {
+        "model.vtr": lambda path: write_vtr(path, mesh, models),
+        "bodies.obj": lambda path: write_obj(path, surfaces()),
+        "report.html": lambda path: write_report(result, path, true_model=true_model),
+        "model.geoh5": lambda path: write_geoh5(path, mesh, models, surfaces(), data),
+        "bodies.dxf": lambda path: write_dxf(path, surfaces()),
+        "bodies.geojson": lambda path: write_geojson(path, surfaces(), single.bodies, crs),
+    }
 
 
-def _remove_earlier_run(directory: Path) -> None:
+def _write(path: Path, write: Writer) -> Path:
+    """Write a file, under a free name if Windows will not replace one that is open."""
+    try:
+        write(path)
+    except PermissionError:
+        if not path.exists():
+            raise
+    else:
+        return path
+    names = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    other = next(name for name in names if not os.path.lexists(name))
+    write(other)
+    _warn(
+        f"{path} is open in another program and is still the earlier run's. This run's is {other}."
+    )
+    return other
+
+
+def _remove_earlier_run(directory: Path, writers: dict[str, Writer]) -> None:
     """Remove what does not belong to the new ``result.npz``, so that two runs never mix."""
     for name in OUTPUTS:
-        if name != "result.npz":
-            (directory / name).unlink(missing_ok=True)
+        try:
+            if name != "result.npz":
+                (directory / name).unlink(missing_ok=True)
+        except PermissionError:
+            if name not in writers:
+                _warn(f"{directory / name} is open in another program, and is the earlier run's.")
         for unfinished in directory.glob(f".{'[0-9a-f]' * 8}.{name}"):
-            unfinished.unlink()
+            with suppress(PermissionError):
+                unfinished.unlink()
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, MagModulusWarning, stacklevel=4)
 
 
 def _write_ubc_mesh(path: Path, mesh: TensorMesh) -> None:
