@@ -3,12 +3,14 @@
 from . import synthetic
 from ._basics.errors import BodiesVanishedError, MagModulusWarning
 from ._basics.threads import set_threads
+from ._fitting.rocks import Rock
 from ._fitting.state import BodyState, LevelSetState
 from ._parts.directives.base import LevelSetDirective
 from ._parts.directives.defaults import default_directives
 from ._parts.directives.history import RecordHistory
 from ._parts.directives.magnetization import EstimateMagnetization
 from ._parts.directives.regional import FitRegional
+from ._parts.directives.rocks import AssignRocks
 from ._parts.directives.schedules import AdaptH1Weight, NewtonFinish, StepDecay, StopWhenSteady
 from ._parts.directives.simplify import SimplifyBodies
 from ._parts.directives.topology import RemoveSpecks, SeedBodies
@@ -34,6 +36,7 @@ from ._writing.pictures.summary import plot_summary
 
 __all__ = [
     "AdaptH1Weight",
+    "AssignRocks",
     "BodiesVanishedError",
     "BodyState",
     "Ensemble",
@@ -49,6 +52,7 @@ __all__ = [
     "RecordHistory",
     "RemoveSpecks",
     "Result",
+    "Rock",
     "SeedBodies",
     "SimplifyBodies",
     "Simulation3DComponents",

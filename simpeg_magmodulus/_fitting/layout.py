@@ -149,13 +149,18 @@ class Layout:
         """Each station's first datum, and then the number of data."""
         return np.searchsorted(self.rows, np.arange(len(self.stations) + 1))
 
+    @property
+    def has_triplets(self) -> bool:
+        """Whether the data are bx, by and bz, at the same stations in the same order."""
+        places = [self.stations[self.rows[self.codes == code]] for code in range(3)]
+        return self.names == {"bx", "by", "bz"} and all(
+            np.array_equal(places[0], p) for p in places
+        )
+
     def triplets(self) -> np.ndarray:
         """Return the (n, 3) indices of the bx, by and bz data at each three-component station."""
         columns = [np.flatnonzero(self.codes == code) for code in range(3)]
-        places = [self.stations[self.rows[column]] for column in columns]
-        if self.names != {"bx", "by", "bz"} or not all(
-            np.array_equal(places[0], p) for p in places
-        ):
+        if not self.has_triplets:
             raise ValueError(
                 f"A modulus needs bx, by and bz at the same stations in the same order, but the "
                 f"survey holds {sorted(self.names)} with {[len(c) for c in columns]} values of "

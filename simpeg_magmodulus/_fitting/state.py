@@ -16,6 +16,8 @@ class BodyState:
         Its SI susceptibility, or None for that of the `LevelSetMap`.
     magnetization : tuple of float or None
         Its inclination and declination in degrees, or None for the direction that bodies share.
+    direction_error : float
+        The standard deviation of its direction, in degrees, if that is estimated. Else NaN.
     rock : str
         The name of its rock, if there are several.
     shape : object or None
@@ -26,6 +28,7 @@ class BodyState:
 
     susceptibility: float | None = None
     magnetization: tuple[float, float] | None = None
+    direction_error: float = np.nan
     rock: str = ""
     shape: Any = None
     significance: float = np.nan

@@ -4,23 +4,26 @@ import numpy as np
 from scipy.spatial import KDTree
 
 _LEAST_PLUNGE = 35.0  # degrees: drill holes are steeper, and hardly any ground or flight line is
+_MOST_BEND = 8.0  # degrees over four readings; scattered stations line up so once in 30,000
 _IN_LINE = 0.3  # of the step between two readings: how near its place the next one must be
 
 
 def downhole(stations: np.ndarray) -> np.ndarray:
-    """Return which stations lie in a steep string of at least three.
+    """Return which stations lie in a steep string of at least four, below the other stations.
 
-    A station's two nearest neighbours must lie steeply above or below it. Near the collar those may
-    be on the ground, so each string is then followed at its own step.
+    A station's three nearest neighbours must be in line with it. Near the collar those may be on
+    the ground, so each string is then followed at its own step.
     """
     points, inverse = np.unique(stations, axis=0, return_inverse=True)
-    if len(points) < 3 or np.ptp(points[:, 2]) == 0:
+    if len(points) < 4 or np.ptp(points[:, 2]) == 0:
         return np.zeros(len(stations), bool)
     tree = KDTree(points)
-    distances, others = tree.query(points, k=[2, 3])
-    rises = np.abs(points[others, 2] - points[:, 2:])
-    found = np.all(rises > np.sin(np.radians(_LEAST_PLUNGE)) * distances, axis=1)
-    ends, behind = np.repeat(np.flatnonzero(found), 2), others[found].ravel()
+    distances, others = tree.query(points, k=[2, 3, 4])
+    towards = (points[others] - points[:, None]) / distances[:, :, None]
+    cosines = np.abs(np.einsum("ija,ia->ij", towards, towards[:, 0])).min(axis=1)
+    found = np.abs(towards[:, 0, 2]) > np.sin(np.radians(_LEAST_PLUNGE))
+    found &= cosines > np.cos(np.radians(_MOST_BEND))
+    ends, behind = np.repeat(np.flatnonzero(found), 3), others[found].ravel()
     found[behind] = True
     ends, behind = np.r_[ends, behind], np.r_[behind, ends]
     while len(ends):
@@ -29,4 +32,7 @@ def downhole(stations: np.ndarray) -> np.ndarray:
         new = (misses < _IN_LINE * np.linalg.norm(steps, axis=1)) & ~found[ahead]
         ends, behind = ahead[new], ends[new]
         found[ends] = True
+    if found.any() and not found.all():
+        rest = points[~found]
+        found[found] = points[found, 2] < rest[KDTree(rest[:, :2]).query(points[found, :2])[1], 2]
     return found[inverse]

@@ -1,19 +1,24 @@
 """Modulus data from the data that surveys really measure."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from simpeg import Data
 
-from .._basics.checks import check_deviations, check_observed
+from .._basics.checks import check_choice, check_deviations, check_observed
 from .._basics.threads import serial_blas
-from .._fitting.layout import Layout, plane_columns
+from .._fitting.layout import TOTAL_FIELDS, Layout, plane_columns
 from .._numerics.arrays import orthonormal
 from .._parts.data import SurveyData
 from .._parts.receivers import ModulusReceiver
 from .._parts.survey import layout_of, make_survey
 from .dipoles import broad_field
 from .equivalent_layer import layer_field
+
+# An exact total field is converted again, less what it adds to the projection, until that changes
+# by less than this share of the anomaly: the conversion's own error is several times more.
+_SETTLED, _MOST_ROUNDS = 0.02, 4
 
 
 def unpack(data: Any) -> tuple[Layout, np.ndarray, np.ndarray | None]:
@@ -25,8 +30,10 @@ def unpack(data: Any) -> tuple[Layout, np.ndarray, np.ndarray | None]:
     layout = layout_of(data.survey)
     if len(data.dobs) != len(layout.rows):
         raise ValueError(f"There are {len(data.dobs)} data for a survey of {len(layout.rows)}.")
-    if len(layout.names) > 1:
-        layout.triplets()
+    if "modulus" in layout.names and not layout.is_modulus:
+        raise ValueError(
+            "A survey cannot hold both moduli and other data. Sum two misfits by hand."
+        )
     observed = check_observed(data.dobs, layout.is_modulus).copy()
     if np.ptp(observed) == 0:
         raise ValueError(f"The data are {observed[0]:g} nT everywhere: there is no anomaly.")
@@ -39,6 +46,13 @@ def unpack(data: Any) -> tuple[Layout, np.ndarray, np.ndarray | None]:
     if unset or not data.standard_deviation.any():
         return layout, observed, None
     return layout, observed, check_deviations(data.standard_deviation)
+
+
+def total_field_of(data: Data, given: str | None) -> str:
+    """Return how the total field is modelled: as given, or exactly if the data are measured."""
+    if given is None:
+        return "exact" if getattr(data, "measured", False) else "projected"
+    return check_choice("total_field", given, TOTAL_FIELDS)
 
 
 def as_survey_data(data: Data) -> SurveyData:
@@ -62,7 +76,7 @@ def remove_plane(layout: Layout, observed: np.ndarray) -> np.ndarray:
 
 
 @serial_blas()
-def to_modulus(data: Data) -> Data:
+def to_modulus(data: Data, *, total_field: str | None = None) -> Data:
     """Convert total-field or three-component data to the modulus of the anomalous field.
 
     Three components convert directly. A single component goes through equivalent sources: a few
@@ -72,7 +86,11 @@ def to_modulus(data: Data) -> Data:
     Parameters
     ----------
     data : simpeg.Data
-        Anomalies in nT: tmi; or bx, by and bz; or one of those three.
+        Anomalies in nT: tmi; or bx, by and bz; or one of those three. Or one gradient, in nT/m,
+        which gives a poorer modulus because it holds little of the long wavelengths.
+    total_field : {"projected", "exact"}, optional
+        Whether tmi is the anomaly projected on the inducing field, or the change in the field's
+        length. By default exact for data from `read_survey`, and projected for others.
 
     Returns
     -------
@@ -81,6 +99,7 @@ def to_modulus(data: Data) -> Data:
         deviations cover the conversion's own error, which is smooth and so does not average out.
     """
     layout, observed, deviations = unpack(data)
+    layout = replace(layout, exact=total_field_of(data, total_field) == "exact")
     notes = list(getattr(data, "notes", []))
     if layout.is_modulus:
         stations, modulus = layout.stations, observed
@@ -97,10 +116,10 @@ def to_modulus(data: Data) -> Data:
             layout.stations,
             np.ones(len(observed)) if deviations is None else 1 / deviations,
         )
-        axis = layout.axes(stations[:1], slice(1))[0]
+        if layout.downhole.any():
+            raise ValueError("One component down a hole has no modulus. Convert the surface data.")
         remove_plane(layout, observed)
-        broad = broad_field(stations, observed, weights, axis)
-        detail, depth, error = layer_field(stations, observed - broad @ axis, weights, axis)
+        broad, detail, depth, error = _equivalent_field(layout, observed, weights)
         modulus = np.linalg.norm(broad + detail, axis=1)
         # The layer's own share of the field is good to about a fifth.
         floor = np.hypot(error, 0.2 * np.sqrt(np.mean(np.sum(detail**2, axis=1))))
@@ -121,3 +140,22 @@ def to_modulus(data: Data) -> Data:
         if layout.is_modulus
         else len(layout.names) == 1,
     )
+
+
+def _equivalent_field(
+    layout: Layout, observed: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Return the field of the deep dipoles and of the layer, and the layer's depth and error."""
+    stations, (axis, along) = layout.stations, layout.component(*layout.names)
+    if along is not None:
+        detail, depth, error = layer_field(stations, observed, weights, axis, along)
+        return np.zeros_like(detail), detail, depth, error * depth  # a gradient times its scale
+    excess = np.zeros(len(observed))
+    for _ in range(_MOST_ROUNDS):
+        projected = observed - excess
+        broad = broad_field(stations, projected, weights, axis)
+        detail, depth, error = layer_field(stations, projected - broad @ axis, weights, axis)
+        before, excess = excess, layout.measure(broad + detail) - (broad + detail) @ axis
+        if np.abs(excess - before).max() < _SETTLED * np.ptp(observed):
+            break
+    return broad, detail, depth, error

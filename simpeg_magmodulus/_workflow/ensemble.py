@@ -13,13 +13,15 @@ from numpy.typing import ArrayLike
 from simpeg import Data
 
 from .._basics.archive import PathLike
-from .._basics.checks import check_count, check_positive
+from .._basics.checks import check_count
 from .._basics.errors import MagModulusWarning
+from .._fitting.rocks import Rock
 from .._results.result import Ensemble, Result, load_result
 from . import version_1
 from .checkpoint import require_same
 from .invert import check_start
 from .members import connect, run_members
+from .physics import Material, check_against_survey, check_material, nominal
 from .problem import Earlier, prepare
 from .progress import Progress
 from .spread import summarize
@@ -27,7 +29,7 @@ from .spread import summarize
 
 def invert_ensemble(
     data: Data,
-    susceptibilities: ArrayLike,
+    susceptibilities: ArrayLike | Sequence[Rock] | Sequence[Sequence[Rock]],
     *,
     random_seeds: Sequence[int] = (0,),
     starting_models: Sequence[ArrayLike | str] = ("shallow", "deep"),
@@ -46,8 +48,9 @@ def invert_ensemble(
     ----------
     data : simpeg.Data
         As for `invert`.
-    susceptibilities : array_like
-        The SI susceptibilities to try, such as ``numpy.geomspace(0.02, 0.2, 7)``.
+    susceptibilities : array_like or list
+        The SI susceptibilities to try, such as ``numpy.geomspace(0.02, 0.2, 7)``. Or one list of
+        `Rock`, or several such lists; a member is then known by its first rock's susceptibility.
     random_seeds : sequence of int, optional
         The seeds to try.
     starting_models : sequence, optional
@@ -61,8 +64,7 @@ def invert_ensemble(
     resume : bool, optional
         Take the members already in `checkpoint` from there.
     **options
-        `mesh`, `active_cells`, `topography`, `magnetization`, `fit`, `engine`, `inside`,
-        `outside` and `simplify`, as for `invert`.
+        The other options of `invert`, from `mesh` to `total_field`.
 
     Returns
     -------
@@ -74,7 +76,8 @@ def invert_ensemble(
     MagModulusWarning
         For each of the ensemble's ``warnings``.
     """
-    values = [check_positive("Each susceptibility", value) for value in np.ravel(susceptibilities)]
+    materials = _materials(susceptibilities)
+    values = [nominal(material) for material in materials]
     seeds = [check_count("Each random seed", seed, 0) for seed in random_seeds]
     if isinstance(starting_models, str) or not (values and seeds and len(starting_models)):
         raise ValueError(
@@ -84,6 +87,7 @@ def invert_ensemble(
         raise ValueError("resume needs the checkpoint to resume from.")
     saved = {} if checkpoint is None else _saved(Path(checkpoint), resume)
     problem = prepare(data, _earlier(saved), **options)
+    check_against_survey(problem, materials)
     names = [
         model if isinstance(model, str) else f"given {k}" for k, model in enumerate(starting_models)
     ]
@@ -92,7 +96,7 @@ def invert_ensemble(
     )
     jobs = [
         (value, seed, check_start(problem, value, model))
-        for value, seed, model in product(values, seeds, starting_models)
+        for value, seed, model in product(materials, seeds, starting_models)
     ]
     outcomes: dict[int, Result | str] = {}
     for number in saved.keys() & range(len(jobs)):
@@ -115,7 +119,7 @@ def invert_ensemble(
                 if checkpoint is not None:
                     outcome.settings["inputs"] = problem.digest(*jobs[number])
                     outcome.save(Path(checkpoint) / f"member{number}.npz")
-            display.update(len(outcomes), f"{jobs[number][0]:.3g} SI, {status}")
+            display.update(len(outcomes), f"{nominal(jobs[number][0]):.3g} SI, {status}")
 
     ensemble = summarize(problem, members, [outcomes[number] for number in range(len(jobs))])
     ensemble.reference.settings |= {
@@ -126,6 +130,14 @@ def invert_ensemble(
     for message in ensemble.warnings:
         warnings.warn(message, MagModulusWarning, stacklevel=2)
     return ensemble
+
+
+def _materials(given: Any) -> list[Material]:
+    """Return the susceptibility or the rocks of each set of members."""
+    entries = list(given) if isinstance(given, list | tuple) else list(np.ravel(given))
+    if any(isinstance(entry, Rock) for entry in entries):
+        entries = [entries]
+    return [check_material(entry, "Each susceptibility") for entry in entries]
 
 
 def _saved(folder: Path, resume: bool) -> dict[int, Result]:
@@ -143,7 +155,7 @@ def _earlier(members: dict[int, Result]) -> Earlier | None:
         return None
     first = members[min(members)]
     notes = [note for note in first.assumptions if "mesh" in note or "topography" in note]
-    old = any("background" not in member.settings for member in members.values())
+    old = any("total_field" not in member.settings for member in members.values())
     return Earlier(
         version_1.OPTIONS if old else {}, lambda *_: (first.mesh, first.active_cells, notes)
     )

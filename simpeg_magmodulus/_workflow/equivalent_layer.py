@@ -12,6 +12,7 @@ from .coverage import extent, left_out, line_spacing, surface
 _ITERATIONS = 60
 _DAMPINGS = np.logspace(-4, 0.5, 19)  # as shares of the largest singular value
 _UP = np.array([0.0, 0.0, 1.0])
+Along = np.ndarray | None
 
 
 class _Layer:
@@ -31,16 +32,18 @@ class _Layer:
         self.edges = x, y, heights.min() + self.size * (np.arange(layers.max() + 2) - 0.5)
         self.cells = np.sort(layers * len(layers) + np.arange(len(layers)))
 
-    def engine(self, stations: np.ndarray, sweeps: int = _ITERATIONS) -> Engine:
-        """Return the layer's engine for these stations."""
-        return working_engine(Geometry(stations, self.edges, self.cells, _UP), sweeps)
+    def engine(
+        self, stations: np.ndarray, sweeps: int = _ITERATIONS, along: Along = None
+    ) -> Engine:
+        """Return the layer's engine for these stations, or that of its derivative."""
+        return working_engine(Geometry(stations, self.edges, self.cells, _UP, along=along), sweeps)
 
 
 class _Fit:
     """Damped least squares for a layer and a plane, on block means of the stations."""
 
     def __init__(
-        self, layer: _Layer, axis: np.ndarray, table: np.ndarray, tests: np.ndarray
+        self, layer: _Layer, axis: np.ndarray, along: Along, table: np.ndarray, tests: np.ndarray
     ) -> None:
         """Take rows of x, y, z, value and weight: those to fit, and those to predict."""
         self.layer, self.axis, self.tests = layer, axis, tests
@@ -48,7 +51,7 @@ class _Fit:
             table[:, :3], table[:, 3], table[:, 4], layer.depth / 4
         )
         everywhere = np.vstack([stations, tests[:, :3]])
-        self.engine = layer.engine(everywhere)
+        self.engine = layer.engine(everywhere, along=along)
         offsets = (everywhere[:, :2] - stations[:, :2].mean(axis=0)) / layer.depth
         self.plane = np.column_stack([np.ones(len(offsets)), offsets])
 
@@ -90,9 +93,15 @@ class _Fit:
 
 
 def layer_field(
-    stations: np.ndarray, values: np.ndarray, weights: np.ndarray, axis: np.ndarray
+    stations: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    axis: np.ndarray,
+    along: Along = None,
 ) -> tuple[np.ndarray, float, float]:
     """Return the field, given its component along `axis` plus an unknown plane.
+
+    With `along`, the values are that component's derivative in that direction.
 
     The layer's depth and damping are those that best predict left-out stretches of line: a layer
     that is too shallow fits the lines as well, but invents field between them.
@@ -111,13 +120,13 @@ def layer_field(
     depth = max(spacing, min(extent(stations) / 25, 2 * spacing))
     while not trials or depth < extent(stations) / 3:
         layer = _Layer(stations, depth)
-        errors = _Fit(layer, axis, table[~out], tests).solve(_DAMPINGS)[1]
+        errors = _Fit(layer, axis, along, table[~out], tests).solve(_DAMPINGS)[1]
         trials.append((float(errors.min()), _DAMPINGS[errors.argmin()], layer))
         if len(trials) > 1 and trials[-1][0] > 0.995 * trials[-2][0]:
             break
         depth *= 1.5
     error, damping, layer = min(trials, key=lambda trial: trial[0])
-    sources = _Fit(layer, axis, table, table[:0]).solve(np.array([damping]))[0][0]
+    sources = _Fit(layer, axis, along, table, table[:0]).solve(np.array([damping]))[0][0]
     return (
         layer.engine(stations, sweeps=1).forward(np.arange(len(sources)), sources),
         layer.depth,

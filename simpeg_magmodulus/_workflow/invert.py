@@ -1,6 +1,7 @@
 """From data to bodies in one call."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from discretize import TensorMesh
@@ -8,11 +9,13 @@ from numpy.typing import ArrayLike
 from simpeg import Data
 
 from .._basics.archive import PathLike
-from .._basics.checks import check_choice, check_count, check_positive
+from .._basics.checks import check_choice, check_count
 from .._basics.errors import MagModulusWarning
+from .._fitting.rocks import Rock
 from .._parts.maps import LevelSetMap
 from .._results.result import Result
 from .checkpoint import Checkpoint
+from .physics import Material, check_against_survey, check_material, strongest
 from .problem import Problem, prepare
 from .solve import solve
 from .start import STYLES, given_start
@@ -20,7 +23,7 @@ from .start import STYLES, given_start
 
 def invert(
     data: Data,
-    susceptibility: float,
+    susceptibility: float | Sequence[Rock],
     *,
     mesh: TensorMesh | None = None,
     active_cells: ArrayLike | None = None,
@@ -32,20 +35,24 @@ def invert(
     inside: ArrayLike | None = None,
     outside: ArrayLike | None = None,
     simplify: bool = True,
+    demagnetization: bool = False,
+    total_field: str | None = None,
     random_seed: int | None = 0,
     progress: bool = True,
     checkpoint: PathLike | None = None,
     resume: bool = False,
 ) -> Result:
-    """Find the shapes of bodies of one susceptibility that explain magnetic data.
+    """Find the shapes of bodies of known susceptibility that explain magnetic data.
 
     Parameters
     ----------
     data : simpeg.Data
-        Modulus, total-field or three-component anomalies in nT. If all their standard deviations
-        are zero, as SimPEG leaves them by default, they are chosen from the data.
-    susceptibility : float
-        The bodies' SI susceptibility; with remanence, their magnetization over the field's.
+        Modulus data, or any mix of total-field and component anomalies (nT) and their gradients
+        (nT/m), above ground or down holes. If all their standard deviations are zero, as SimPEG
+        leaves them by default, they are chosen from the data.
+    susceptibility : float or list of Rock
+        The bodies' SI susceptibility; with remanence, their magnetization over the field's. Or
+        several rocks, each with its own, and with marks near its bodies.
     mesh : discretize.TensorMesh, optional
         A 3D mesh in metres. Bodies stay in its uniform core. By default one is designed.
     active_cells : (n_cells,) array_like of bool, optional
@@ -53,9 +60,10 @@ def invert(
     topography : (n, 3) array_like, optional
         Points on the ground, in metres. By default those that `read_survey` found; failing that,
         the ground is the top of `mesh`, or one cell below the stations.
-    magnetization : tuple of float or "estimate", optional
-        Inclination (positive down) and declination in degrees. By default induced.
-        ``"estimate"`` needs total-field or component data.
+    magnetization : tuple of float or {"estimate", "per_body"}, optional
+        Inclination (positive down) and declination in degrees, from the same north as the field's.
+        By default induced. ``"estimate"`` finds one direction for all bodies and ``"per_body"``
+        one for each; neither works on modulus data. A rock's own direction overrides this.
     fit : {"measured", "modulus"}, optional
         Total-field and component data start on their modulus. They finish on the measured values
         with a regional plane, or stay on the modulus.
@@ -70,6 +78,11 @@ def invert(
         (n, 2, 3) ends of intervals in metres, or an (n_cells,) mask.
     simplify : bool, optional
         Finish with `SimplifyBodies`. If False, every body keeps its free form.
+    demagnetization : bool, optional
+        Let the bodies' own field weaken and turn their magnetization. It matters above 0.1 SI.
+    total_field : {"projected", "exact"}, optional
+        Whether tmi is the anomaly projected on the inducing field, or the change in the field's
+        length. By default exact for data from `read_survey`, else projected, as in SimPEG.
     random_seed : int, optional
         One seed gives one result. None takes a new one, which the result's settings record.
     progress : bool, optional
@@ -89,7 +102,7 @@ def invert(
     MagModulusWarning
         For each of the result's ``warnings``.
     """
-    susceptibility = check_positive("susceptibility", susceptibility)
+    material = check_material(susceptibility)
     if resume and checkpoint is None:
         raise ValueError("resume needs the checkpoint to resume from.")
     if random_seed is None and checkpoint is not None:
@@ -110,20 +123,23 @@ def invert(
         inside=inside,
         outside=outside,
         simplify=simplify,
+        demagnetization=demagnetization,
+        total_field=total_field,
     )
     if mesh is None and not isinstance(starting_model, str | None):
         raise ValueError("starting_model needs the mesh that it refers to.")
-    start = check_start(problem, susceptibility, starting_model)
+    check_against_survey(problem, [material])
+    start = check_start(problem, material, starting_model)
     if keeper is not None:
-        keeper.attach(problem, susceptibility, seed, start)
-    result = solve(problem, susceptibility, seed, start, progress, keeper)
+        keeper.attach(problem, material, seed, start)
+    result = solve(problem, material, seed, start, progress, keeper)
     for message in result.warnings:
         warnings.warn(message, MagModulusWarning, stacklevel=2)
     return result
 
 
 def check_start(
-    problem: Problem, susceptibility: float, model: ArrayLike | str | None
+    problem: Problem, material: Material, model: ArrayLike | str | None
 ) -> np.ndarray | str:
     """Return a level set on the problem's active cells, or the name of a kind of start."""
     if model is None or isinstance(model, str):
@@ -131,4 +147,4 @@ def check_start(
     values = np.asarray(model)
     if values.shape == (problem.given.sum(),):
         values = values[problem.active[problem.given]]
-    return given_start(LevelSetMap(problem.mesh, susceptibility, problem.active), values)
+    return given_start(LevelSetMap(problem.mesh, strongest(material), problem.active), values)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._results.result import Result
+from .physics import Material
 from .problem import Problem
 from .solve import solve
 
-Job = tuple[float, int, np.ndarray | str]  # susceptibility, seed, start
+Job = tuple[Material, int, np.ndarray | str]  # susceptibility, seed, start
 _ATTEMPTS = 3
 _WORKER_SECONDS = 30.0  # to wait for a first worker, or for one to come back
 _LOGGER = logging.getLogger("simpeg_magmodulus")

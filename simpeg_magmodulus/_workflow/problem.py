@@ -12,9 +12,9 @@ from simpeg import Data
 from simpeg.data_misfit import L2DataMisfit
 
 from .._basics.archive import fingerprint
-from .._basics.checks import check_choice, check_direction, check_points
+from .._basics.checks import check_choice, check_direction, check_flag, check_points
 from .._basics.memory import require_memory
-from .._fitting.layout import Layout
+from .._fitting.layout import COMPONENTS, GRADIENTS, Layout
 from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
 from .._parts.constraints import held_cells
@@ -24,10 +24,13 @@ from .._parts.meshes import check_active, check_mesh, make_grid
 from .._parts.simulation import BaseSimulation3D, Simulation3DComponents, Simulation3DModulus
 from .._parts.survey import layout_of
 from . import version_1
-from .conversion import as_survey_data, remove_plane, to_modulus, unpack
+from .conversion import as_survey_data, remove_plane, to_modulus, total_field_of, unpack
 from .coverage import extent, surface
+from .guide import guide_of
 from .mesh_design import below_ground, design_mesh
+from .north import turned
 
+Direction = tuple[float, float] | None
 _BYTES_PER_CELL, _BYTES_PER_DATUM = 400, 600  # of the inversion, beside its engine
 # Uncertainties for data that have none: a share of each anomaly, and a floor as a share of the
 # largest modulus or of the anomalies' standard deviation. Only their proportions matter to the fit.
@@ -48,8 +51,15 @@ class Problem:
     active: np.ndarray
     inside: np.ndarray
     outside: np.ndarray
-    magnetization: tuple[float, float] | None
-    estimate: bool
+    #: The part of `data` that the mesh and the start are made from.
+    guide: Data
+    #: The given direction, from the y axis, and the degrees that were added to make it so.
+    magnetization: Direction
+    grid_north: float
+    #: "estimate" or "per_body" if directions are estimated, else "".
+    estimate: str
+    demagnetization: bool
+    total_field: str
     fit: str
     engine_name: str
     simplify: bool
@@ -63,18 +73,24 @@ class Problem:
     @cached_property
     def modulus(self) -> Data:
         """The data as moduli, with uncertainties."""
-        return with_deviations(to_modulus(self.data))[0]
+        return with_deviations(to_modulus(self.guide, total_field=self.total_field))[0]
 
     @property
     def target(self) -> Data:
         """The data that the inversion finishes on."""
-        return self.modulus if self.fit == "modulus" else self.data
+        converted = self.fit == "modulus" and self.guide is self.data
+        return self.modulus if converted else self.data
+
+    @property
+    def turning(self) -> bool:
+        """Whether every run needs the engine for more than one direction."""
+        return bool(self.estimate or self.demagnetization)
 
     @cached_property
     def engine(self) -> Engine:
         """The engine at the stations of `data`."""
         engine = ENGINES[self.engine_name](self.simulation(self.data, None).forward.geometry)
-        engine.prepare(turning=self.estimate)
+        engine.prepare(turning=self.turning)
         return engine
 
     def simulation(self, data: Data, chi_map: LevelSetMap | None) -> BaseSimulation3D:
@@ -87,14 +103,15 @@ class Problem:
             active_cells=self.active,
             magnetization=self.magnetization,
             engine=self.engine_name,
+            demagnetization=self.demagnetization,
+            total_field=self.total_field,
         )
 
-    def misfit(
-        self, data: Data, chi_map: LevelSetMap, direction: tuple[float, float] | None
-    ) -> L2DataMisfit:
+    def misfit(self, data: Data, chi_map: LevelSetMap, direction: Direction) -> L2DataMisfit:
         """Return the misfit of `data` or of `modulus`, on the shared engine if it can be."""
         simulation = self.simulation(data, chi_map)
-        if np.array_equal(simulation.forward.layout.stations, self.engine.geometry.stations):
+        own, shared = simulation.forward.geometry, self.engine.geometry
+        if own.gradients == shared.gradients and np.array_equal(own.stations, shared.stations):
             simulation.forward.engine = self.engine
         if direction != self.magnetization:
             simulation.magnetization = direction
@@ -104,6 +121,8 @@ class Problem:
         """Return a fingerprint of the inputs, which later defaults and meshes do not change."""
         layout, observed, deviations = unpack(self.given_data)
         given = [part for item in sorted(self.options.items()) for part in _digestible(*item)]
+        # Rocks are known by their text, which holds every digit.
+        job = tuple(repr(part) if isinstance(part, tuple) else part for part in job)
         return fingerprint(
             layout.stations, layout.codes, layout.field, observed, deviations, *given, *job
         )
@@ -111,7 +130,10 @@ class Problem:
     def matches(self, digest: str, *job: Any) -> bool:
         """Return whether a checkpoint with this digest, of any version, is of this run."""
         cells = *self.mesh.h, self.mesh.origin, self.active, self.inside, self.outside
-        return digest == self.digest(*job) or digest in version_1.digests(
+        if digest == self.digest(*job):
+            return True
+        old = not (isinstance(job[0], tuple) or self.demagnetization or self.estimate == "per_body")
+        return old and digest in version_1.digests(
             *unpack(self.given_data), cells, self.options, job
         )
 
@@ -144,6 +166,8 @@ def prepare(
     inside: ArrayLike | None = None,
     outside: ArrayLike | None = None,
     simplify: bool = True,
+    demagnetization: bool = False,
+    total_field: str | None = None,
 ) -> Problem:
     """Check the arguments of `invert`, and choose what they leave open. Nothing here is slow."""
     options = {k: v for k, v in locals().items() if k not in ("data", "earlier")}
@@ -154,13 +178,18 @@ def prepare(
     check_choice("fit", fit, ("measured", "modulus"))
     data, notes = with_deviations(data)
     layout = layout_of(data.survey)
-    extent(layout.stations)
-    estimate = isinstance(magnetization, str) and magnetization == "estimate"
+    guide = guide_of(data)
+    extent(layout_of(guide.survey).stations)
+    if fit == "modulus" and guide is not data and not layout.is_modulus:
+        raise ValueError(
+            "fit='modulus' needs one component, or bx, by and bz, at stations above ground. These "
+            f"data hold {sorted(layout.names)}, {layout.downhole.sum()} stations down holes."
+        )
+    estimated = isinstance(magnetization, str) and magnetization in ("estimate", "per_body")
+    estimate, grid_north = str(magnetization) if estimated else "", getattr(data, "grid_north", 0.0)
     if estimate and (layout.is_modulus or fit == "modulus"):
         raise ValueError(NO_DIRECTION)
-    direction = None if estimate else check_direction(magnetization)
-    if magnetization is None:
-        notes.append("The magnetization is assumed to be induced, along the Earth's field.")
+    direction = None if estimate else turned(check_direction(magnetization), grid_north)
 
     if topography is None and active_cells is None:
         topography = getattr(data, "topography", None)
@@ -168,7 +197,9 @@ def prepare(
     if mesh is None and active_cells is not None:
         raise ValueError("active_cells needs the mesh that it refers to.")
     design = _cells if earlier is None else earlier.cells
-    mesh, active, mesh_notes = design(layout, data.dobs, mesh, active_cells, points)
+    mesh, active, mesh_notes = design(
+        layout_of(guide.survey), guide.dobs, mesh, active_cells, points
+    )
     chi_map = LevelSetMap(mesh, 1.0, active)
     masks = np.zeros((2, mesh.n_cells), bool)
     for mask, held in zip(masks, held_cells(chi_map, inside, outside), strict=True):
@@ -182,7 +213,11 @@ def prepare(
         inside=masks[0],
         outside=masks[1],
         magnetization=direction,
+        guide=guide,
+        grid_north=float(grid_north),
         estimate=estimate,
+        demagnetization=check_flag("demagnetization", demagnetization),
+        total_field=total_field_of(data, total_field),
         fit=fit,
         engine_name=engine,
         simplify=bool(simplify),
@@ -192,8 +227,10 @@ def prepare(
         given_data=given_data,
         options=options,
     )
-    geometry = problem.simulation(data, chi_map).forward.geometry
-    problem.engine_name = choose_engine(engine, geometry, BODY_SHARE, turning=estimate)
+    forward = problem.simulation(data, chi_map).forward
+    if len(forward.drilled):
+        held_cells(chi_map, inside, outside, forward.drilled)
+    problem.engine_name = choose_engine(engine, forward.geometry, BODY_SHARE, problem.turning)
     return problem
 
 
@@ -202,13 +239,18 @@ def with_deviations(data: Data) -> tuple[Data, list[str]]:
     layout, observed, deviations = unpack(data)
     if deviations is not None:
         return data, []
-    if layout.is_modulus:
-        anomaly, share, floor = observed, _MODULUS_ERRORS[0], _MODULUS_ERRORS[1] * observed.max()
-    else:
-        anomaly = remove_plane(layout, observed)
-        share, floor = _FIELD_ERRORS[0], _FIELD_ERRORS[1] * anomaly.std()
-    chosen = as_survey_data(data).replaced(standard_deviation=share * np.abs(anomaly) + floor)
-    rule = f"{share:.0%} of its anomaly plus {floor:.3g} nT"
+    anomaly, floors = remove_plane(layout, observed), np.zeros(len(observed))
+    share, floor = _MODULUS_ERRORS if layout.is_modulus else _FIELD_ERRORS
+    gradient = np.isin(layout.codes, [COMPONENTS.index(name) for name in GRADIENTS])
+    hole, rules = layout.spread(layout.downhole), []
+    for unit, kind in ("nT", ~gradient), ("nT/m", gradient):
+        for place, kept in ("", kind & ~hole), (" down a hole", kind & hole):
+            if kept.any():
+                size = anomaly[kept].max() if layout.is_modulus else anomaly[kept].std()
+                floors[kept] = floor * (size or np.abs(anomaly).max())
+                rules.append(f"{floors[kept][0]:.3g} {unit}{place}")
+    chosen = as_survey_data(data).replaced(standard_deviation=share * np.abs(anomaly) + floors)
+    rule = f"{share:.0%} of its anomaly plus {' or '.join(rules)}"
     return chosen, [f"The data have no uncertainties, so each is given {rule}."]
 
 

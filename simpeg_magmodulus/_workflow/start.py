@@ -1,5 +1,7 @@
 """A start from the data: a quick voxel inversion on coarse cells, condensed into bodies."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
@@ -26,12 +28,13 @@ def voxel_start(
     stations: np.ndarray,
     modulus: np.ndarray,
     weights: np.ndarray,
-    moment: np.ndarray,
+    moments: Callable[[np.ndarray], np.ndarray],
     style: str = "data",
 ) -> np.ndarray:
     """Return a level set of bodies that roughly explain modulus data.
 
-    `moment` is the bodies' magnetization: its direction times susceptibility times the field.
+    `moments` gives the magnetization that a body would have at (n, 3) points, as one vector or n:
+    its direction times susceptibility times the field.
     """
     size = grid.size * max(
         2 if grid.mask.sum() > 8000 else 1, np.cbrt(grid.mask.sum() / _MOST_CELLS)
@@ -54,9 +57,10 @@ def voxel_start(
     edges = [step * np.arange(-n, 1) for step, n in zip(steps, shape, strict=True)]
     rough = sensitivity(stations, weights, edges).ravel("F")[cells] ** STYLES[style]
     coarse = np.zeros(shape.prod())
-    coarse[cells] = _invert(
-        Geometry(stations, tuple(edges), cells, moment), modulus, weights, rough
-    )
+    places = np.column_stack(np.unravel_index(cells, shape, order="F")) - shape + 0.5
+    full = moments([edge[-1] for edge in grid.edges] + places * factors * grid.spacing)
+    geometry = Geometry(stations, tuple(edges), cells, np.atleast_2d(full)[0])
+    coarse[cells] = _invert(geometry, full, modulus, weights, rough)
     filled = coarse.reshape(shape, order="F")
     for axis in range(3):
         filled = filled.repeat(factors[axis], axis)
@@ -88,7 +92,11 @@ def given_start(chi_map: LevelSetMap, model: ArrayLike) -> np.ndarray:
 
 
 def _invert(
-    geometry: Geometry, modulus: np.ndarray, weights: np.ndarray, rough: np.ndarray
+    geometry: Geometry,
+    moments: np.ndarray,
+    modulus: np.ndarray,
+    weights: np.ndarray,
+    rough: np.ndarray,
 ) -> np.ndarray:
     """Return filled fractions that fit the modulus.
 
@@ -97,18 +105,21 @@ def _invert(
     """
     engine = working_engine(geometry, _ITERATIONS)
     cells = np.arange(len(rough))
-    faint = (rough.min() / rough) ** 2
-    shape = weights * np.linalg.norm(engine.forward(cells, faint), axis=1)
+    strengths = np.linalg.norm(moments, axis=-1)  # every rock starts with the same faint field
+    faint = (rough.min() / rough) ** 2 * (strengths.min() / strengths)
+    shape = weights * np.linalg.norm(engine.forward(cells, faint, moments=moments), axis=1)
     faint = np.minimum(faint * (shape @ (weights * modulus)) / (shape @ shape), 0.5)
     weights = weights / np.linalg.norm(weights * modulus)
     scale = np.sqrt(faint)
 
     def misfit(x: np.ndarray) -> tuple[float, np.ndarray]:
         empty = np.exp(-((x * scale) ** 2))
-        field = engine.forward(cells, -np.expm1(-((x * scale) ** 2)))
+        field = engine.forward(cells, -np.expm1(-((x * scale) ** 2)), moments=moments)
         length = np.sqrt(dot(field, field)) + 1e-300
         residual = weights * (length - modulus)
-        gradient = engine.adjoint(field * (weights * residual / length)[:, None], cells)
+        gradient = engine.adjoint(
+            field * (weights * residual / length)[:, None], cells, moments=moments
+        )
         return residual @ residual / 2, 2 * gradient * x * faint * empty
 
     options = {"maxiter": _ITERATIONS, "ftol": 0, "gtol": 0, "maxcor": 6}

@@ -18,6 +18,7 @@ class Turn(IntEnum):
 
     REMOVE = auto()
     SEED = auto()
+    ROCKS = auto()
     STOP = auto()
     SIMPLIFY = auto()
     MAGNETIZATION = auto()

@@ -5,6 +5,7 @@ import time
 import numpy as np
 import pandas as pd
 
+from ..._fitting.layout import GRADIENTS
 from ..._numerics.arrays import r_squared
 from .base import LevelSetDirective, Turn, acts_at
 from .schedules import moved_share
@@ -23,6 +24,12 @@ _COLUMNS = [
 ]
 
 
+def _stage(component: str) -> str:
+    if component in GRADIENTS:
+        return "gradients"
+    return "components" if component[0] == "b" else component
+
+
 @acts_at(Turn.RECORD)
 class RecordHistory(LevelSetDirective):
     """Keeps one row of figures for each epoch."""
@@ -39,7 +46,7 @@ class RecordHistory(LevelSetDirective):
     def open(self) -> None:
         """Start the table."""
         names = set().union(*(dataset.layout.names for dataset in self._misfit.datasets))
-        stage = "+".join(sorted({"components" if name[0] == "b" else name for name in names}))
+        stage = "+".join(sorted({_stage(name) for name in names}))
         self.memory.update(stage=stage, rows=[], seconds=0.0)
         self._note_start()
 
