@@ -60,6 +60,16 @@ def test_a_cut_grid_is_refused(path, name):
         read(named)
 
 
+@pytest.mark.parametrize("name", ["ESRI by corner", "Surfer ASCII"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_text_grid_as_an_editor_saves_it(path, name, encoding):
+    path.write_bytes(WRITERS[name](path).read_text().replace("\n", " \r\n").encode(encoding))
+    path.with_suffix(".prj").write_text(CRS(32723).to_wkt("WKT1_ESRI"))
+    data = read(path)
+    assert_array_equal(nodes(data), NODES)
+    assert data.crs == "EPSG:32723"
+
+
 def test_a_geotiff_registered_at_points_has_the_same_nodes(path):
     with rasterio.open(geotiff(path), "r+") as file:
         file.update_tags(AREA_OR_POINT="Point")

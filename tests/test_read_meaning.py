@@ -79,7 +79,7 @@ def test_units_of_the_field(read, name, scale):
     assert_allclose([data.dobs, data.standard_deviation], [DATA, np.full(12, 2)])
 
 
-@pytest.mark.parametrize("unit", ["_usft", " (US survey feet)", "_ftUS"])
+@pytest.mark.parametrize("unit", ["_usft", " (US survey feet)", "_ftUS", "USft"])
 def test_survey_feet(read, unit):
     feet = {name + unit: np.divide(value, US_FOOT) for name, value in PLACED.items()}
     assert_allclose(stations(read(feet | {"tmi": DATA}))[1], NORTH, rtol=1e-12)
@@ -99,6 +99,14 @@ def test_gradients_are_signed_upward(read, name, options, expected, scale):
     data = read(PLACED | {name: DATA}, **options)
     assert component(data) == expected
     assert_allclose(data.dobs, scale * DATA)
+
+
+def test_units_that_do_not_suit_the_coordinates(read):
+    with pytest.warns(MagModulusWarning, match="in feet, but column 'z' has no unit"):
+        read({"x_ft": EAST, "y_ft": NORTH, "z": 900, "tmi": DATA})
+    degrees = {"X (deg)": LONGITUDE, "Y (deg)": LATITUDE, "z": 900, "tmi": DATA}
+    with pytest.raises(ValueError, match="is in degrees"):
+        read(degrees, columns={"easting": 1, "northing": 2})
 
 
 def test_a_gradient_is_never_a_total_field(read):
@@ -243,6 +251,8 @@ def test_a_towed_sensor_is_at_its_depth(read):
     assert (stations(data)[2, 0], data.topography[0, 2]) == (-31, -35)
     assert stations(read(table, columns={"elevation": "Altitude"}))[2, 0] == 4
     assert stations(read(table, columns={"depth": "Depth"}))[2, 0] == -31
+    table["Altimeter"] = table.pop("Altitude")
+    assert read(table, columns={"depth": "Depth"}).topography[0, 2] == -35
 
 
 def test_negative_elevations_are_doubted_with_a_clearance_too(read):

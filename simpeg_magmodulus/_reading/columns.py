@@ -95,6 +95,11 @@ class ColumnChooser:
                 "Give sensor_height (--sensor-height), the sensor's height above the ground in "
                 "metres; or, if a column has elevations, name it in columns as elevation=NAME."
             )
+        elif role == "easting" and self.adjustable and any(table.names):
+            remedy = (
+                "Say which it is with columns, as in easting=NAME northing=NAME or, for degrees, "
+                "longitude=NAME latitude=NAME."
+            )
         elif not self.adjustable:
             remedy = f"Name one {role!r} in a header line."
         elif any(table.names):

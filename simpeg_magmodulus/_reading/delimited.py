@@ -69,7 +69,7 @@ def parse_table(
     label = _NO_LABEL
     rows, comments = _sample(text, after, label)
     if any(comment.text[:1].isalnum() for comment in comments):
-        label = _hash_label(rows, _sample(text, after, re.compile(r"#\w"))[0])
+        label = _hash_label(rows, _sample(text, after, re.compile(r'"?#\w'))[0])
         rows, comments = _sample(text, after, label)
     separator = _find_separator(rows)
     data = [row for row in rows if _is_data(_split(row, separator))]
@@ -146,9 +146,9 @@ def _hash_label(rows: list[_Line], with_hashes: list[_Line]) -> re.Pattern[str]:
         return [row.text for row in lines if any(_is_data(_split(row, s)) for s in _SEPARATORS)]
 
     others = data_of(rows)
-    if any(re.match(r'\s*"?[-+.\d]+(?![\w-])', row) for row in others):
+    if any(re.match(r'\s*"?[-+.\d]++"?(?:[,;|\t]| +[-+.\d])', row) for row in others):
         return _NO_LABEL
-    label = re.compile(r"#\d" if others else r"#\w")
+    label = re.compile(r'"?#\d' if others else r'"?#\w')
     return label if any(map(label.match, data_of(with_hashes))) else _NO_LABEL
 
 

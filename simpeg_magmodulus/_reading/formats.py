@@ -11,7 +11,7 @@ from .grid import Grid, Layer
 from .netcdf import open_netcdf
 from .notes import Notes
 from .rasters import open_raster
-from .source import FilePath, open_source
+from .source import HEAD_BYTES, FilePath, open_source
 from .spreadsheets import spreadsheet_text
 from .table import Table
 from .text import text_of
@@ -20,7 +20,7 @@ _ER_MAPPER = rb"\s*DatasetHeader\s+Begin"
 _GRIDS: dict[bytes, Callable[..., Grid]] = {
     rb"II[*+]\0|MM\0[*+]": partial(open_raster, "GTiff", "GeoTIFF"),
     _ER_MAPPER: partial(open_raster, "ERS", "ER Mapper"),
-    rb"DSAA\s": partial(open_raster, "GSAG", "Surfer ASCII"),
+    rb"DSAA[\r\n]": partial(open_raster, "GSAG", "Surfer ASCII"),
     rb"DSBB": partial(open_raster, "GSBG", "Surfer 6"),
     rb"DSRB": partial(open_raster, "GS7BG", "Surfer 7"),
     rb"(?i)\s*n(cols|rows)\s+\d": partial(open_raster, "AAIGrid", "ESRI ASCII"),
@@ -55,7 +55,6 @@ _DUMPS = {
     r"^\*\d\d\.\d{3}/[\d:.]+ F:\d": "SeaSPY",
     r"^\$G[PN](?:GGA|RMC),": "NMEA",
 }
-_DUMP_CHARACTERS = 4096
 
 
 def read_content(
@@ -69,9 +68,8 @@ def read_content(
     header = source.companion(".ers") if not source.path.suffix else None
     if header is not None and re.match(_ER_MAPPER, header.head):
         source = header
-    for signature, open_grid in _GRIDS.items():
-        if re.match(signature, source.head):
-            return open_grid(source, layer, stack, notes)
+    if open_grid := _grid_opener(source.head):
+        return open_grid(source, layer, stack, notes)
     if is_geosoft_grid(source.head):
         return open_geosoft_grid(source, notes)
     if re.match(_SPREADSHEET, source.head):
@@ -81,13 +79,24 @@ def read_content(
             raise ValueError(f"This is {name}, and is not read. {remedy}.")
     if package := find_package(source):
         return read_aseg(*package, notes)
-    return text_of(source, notes)
+    text = text_of(source, notes)
+    # GDAL needs a text grid in plain ASCII, which is not how an editor always leaves it.
+    first, _, rest = text[:HEAD_BYTES].lstrip().partition("\n")
+    start = f"{first.strip()}\n{rest}"
+    if open_grid := _grid_opener(start.encode()):
+        content = (start + text[HEAD_BYTES:]).encode()
+        return open_grid(source.rewritten(content, stack), layer, stack, notes)
+    return text
+
+
+def _grid_opener(head: bytes) -> Callable[..., Grid] | None:
+    return next((one for signature, one in _GRIDS.items() if re.match(signature, head)), None)
 
 
 def name_dump(text: str) -> str | None:
     """Give advice on a text that could not be read, if it is an instrument's own record."""
     for pattern, maker in _DUMPS.items():
-        if re.search(pattern, text[:_DUMP_CHARACTERS], re.MULTILINE):
+        if re.search(pattern, text[:HEAD_BYTES], re.MULTILINE):
             return (
                 f"This looks like an instrument's dump ({maker}), not a table of located readings. "
                 "In the instrument's software, correct it for diurnal variation and export XYZ or "

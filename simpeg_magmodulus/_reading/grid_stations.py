@@ -61,11 +61,12 @@ def redundancy(values: np.ndarray) -> float:
     interpolation gives back the other nodes to within a measurement's error. So a finer grid of the
     same survey is worth no more.
     """
-    tolerance = _FLOOR * float(np.nanstd(values))
+    tolerance = _FLOOR**2 * float(np.nanvar(values))
     return _widest_spacing(values, tolerance) * _widest_spacing(values.T, tolerance)
 
 
 def _widest_spacing(values: np.ndarray, tolerance: float) -> float:
+    """Give the spacing along rows at which the mean squared miss reaches `tolerance`."""
     values = values[:: values.size // _SAMPLED_NODES + 1]
     spacing, error, half = 1.0, 0.0, 1
     while 6 * half < values.shape[1]:
@@ -74,7 +75,7 @@ def _widest_spacing(values: np.ndarray, tolerance: float) -> float:
         misses = middle - (9 * (b + c) - (a + d)) / 16
         if np.isnan(misses).all():
             break
-        wider = float(np.sqrt(np.nanmean(misses**2)))
+        wider = float(np.nanmean(misses**2))
         if wider > tolerance:
             return float(np.interp(tolerance, [error, wider], [spacing, 2 * half]))
         spacing, error, half = 2.0 * half, wider, half + 1 + half // 4

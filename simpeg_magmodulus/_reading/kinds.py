@@ -46,14 +46,16 @@ def settle_kind(
         )
     named = _kind_named(name)
     gradient = unit is not None and unit.per_length == 1
-    gradient |= named in ("1vd", *names.GRADIENTS) or names.mentions(name, "grad|gradient")
+    gradient |= named in ("1vd", *names.GRADIENTS) or names.mentions(name, names.ANY_GRADIENT)
     if gradient and given not in (None, "1vd", *names.GRADIENTS):
         raise ValueError(
             f"kind is {given}, but the data, {label}, are a gradient. Leave kind out, or give 1vd "
             "(vertical, positive downward), tmi_x, tmi_y or tmi_z (east, north, upward)."
         )
     if gradient and given is None and named not in ("1vd", *names.GRADIENTS):
-        if names.mentions(name, "d?[xy]|h|east|north|horiz(ontal)?|long(itudinal)?|trans(verse)?"):
+        if names.mentions(
+            name, "(d[tb])?d?[xy]|h|east|north|horiz(ontal)?|long(itudinal)?|trans(verse)?"
+        ):
             raise ValueError(
                 f"The data, {label}, are a horizontal gradient. Give kind tmi_x if it is taken "
                 "toward the east, or tmi_y toward the north."

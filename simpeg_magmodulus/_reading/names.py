@@ -11,7 +11,7 @@ TOTAL_FIELD = (
     "(field|intensity))(anomaly|anom|res|resid|residual|final|fin|lev|level+ed|mlev|microlevel+ed"
     "|cor|corr|corrected|igrf|raw)?|anomaly|deltat"
 )
-# These three are looked for anywhere in a name.
+# These four are looked for anywhere in a name.
 VERTICAL_GRADIENT = (
     "(1|f|first)?vd|vd1|vdr|[cm]?vg"
     "|(first)?(v|vrt|vert|vertical)(mag|magnetic)?(grad|gradient|deriv|derivative)"
@@ -19,8 +19,9 @@ VERTICAL_GRADIENT = (
 REDUCED = "v?rtp|drtp|rte|(reduced|reduction)to(the)?(pole|equator)"
 TRANSFORMED = (
     "as|asig|ansig|analytic(al)?(signal)?|tga|totalgradient|2vd|vd2|svd|secondvertical|tilt|tdr|thdr?"
-    "|thg|hgm|horizontal(gradient|derivative)|pseudograv(ity)?"
+    "|t?hg|hgm|horizontal(gradient|derivative)|pseudograv(ity)?"
 )
+ANY_GRADIENT = "grad|gradient|(d[tb])?d[xyz]"
 COMPONENTS = ("bx", "by", "bz")
 GRADIENTS = ("tmi_x", "tmi_y", "tmi_z", "bxx", "bxy", "bxz", "byy", "byz", "bzz")
 _FILTERED = f"({TOTAL_FIELD})?({VERTICAL_GRADIENT}|{REDUCED}|{TRANSFORMED})+({TOTAL_FIELD})?"
@@ -32,8 +33,8 @@ _UNSPECIFIC = "data|value|obs|observed|dobs"
 SURVEY_NAMES = {
     "easting": ["eastings?|east|x", "e"],
     "northing": ["northings?|north|y", "n"],
-    "longitude": ["(gps)?(longitude|long|lon|lng)"],
-    "latitude": ["(gps)?(latitude|lat)"],
+    "longitude": ["(gps)?(longitude|long|lon|lng)(e|east)?"],
+    "latitude": ["(gps)?(latitude|lat)(n|north)?"],
     "elevation": [
         "z|rl|upward|(gps|gnss)z|zgps|galt|(gps|gnss|sensor|station)?"
         "(elevation|elev|height|ht|altitude|alt)(gps)?"
@@ -44,14 +45,15 @@ SURVEY_NAMES = {
     ],
     "clearance": [
         "(terrain|ground)?clearance|radar|ralt|(rad|radar|radio|laser)"
-        "(alt|altitude|altimeter)|(height|alt|altitude)?(agl|aboveground)"
+        "(alt|altitude|altimeter)|(height|alt|altitude)?(agl|aboveground)",
+        "altimeter|(height|alt|altitude)above(seabed|seafloor|bottom)",
     ],
     "depth": ["(sensor|fish|towfish)?depth"],
     "data": [
         f"{TOTAL_FIELD}|{MODULUS}",
         _UNSPECIFIC,
         "(final|m?lev|level+ed|corr?|corrected)(tmi|mag)|(tmi|mag|totalfield)t",
-        f"({TOTAL_FIELD})?({VERTICAL_GRADIENT}|grad|gradient)|{_SIMPEG}",
+        f"({TOTAL_FIELD})?({VERTICAL_GRADIENT}|{ANY_GRADIENT})|{_SIMPEG}",
         _FILTERED,
     ],
     "uncertainty": [
@@ -65,7 +67,7 @@ _LONGEST_NAME = 200
 _WORD_AS = re.compile(r"(?<=[ _(-])as(?=[ _-][a-z]{3})")  # as in "TMI as flown"
 _DATUM = re.compile(
     r"(utm|mga|amg|wgs|nad|gda|agd|etrs|epsg|zone)\d*[ns]?|z?\d\d+[ns]?|coord(inate)?s?|deg(rees?)?"
-    r"|decimal|dec|dd|dms|a?[ms]sl|m?asl|ahd|orthometric|ellipsoid(al)?"
+    r"|decimal|dec|dd+|dms|a?[ms]sl|m?asl|ahd|orthometric|ellipsoid(al)?"
 )
 
 
@@ -73,7 +75,9 @@ _DATUM = re.compile(
 def stem(name: str) -> str:
     """Give a name without its case, punctuation, units and datums."""
     joined = "".join(word for word in without_units(name) if not _DATUM.fullmatch(word))
-    return re.sub(r"^(utm|mga|(wgs|gda|nad|agd)\d+)|(utm|coord|(above)?sealevel)$", "", joined)
+    return re.sub(
+        r"^(utm|mga|(wgs|gda|nad|agd)\d+)|(utm|coord|(above)?sealevel|above)$", "", joined
+    )
 
 
 def is_named(name: str, pattern: str) -> bool:

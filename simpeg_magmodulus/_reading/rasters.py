@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyproj import CRS
+from pyproj.exceptions import ProjError
 
 from .._basics import limits
 from .._basics.extras import import_extra
@@ -38,7 +39,7 @@ def open_raster(
     with library_errors(name), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         raster = stack.enter_context(rasterio.open(source.path.absolute(), driver=driver))
-        crs = CRS(raster.crs.to_wkt()) if raster.crs else None
+        crs = CRS(raster.crs.to_wkt()) if raster.crs else _crs_beside(source)
         descriptions, units = [text or "" for text in raster.descriptions], raster.units
     _check_values(raster, source, driver)
     band = choose_layer(descriptions, layer)
@@ -62,6 +63,15 @@ def open_raster(
         units[band] or raster.tags(band + 1).get("units", ""),
         crs,
     )
+
+
+def _crs_beside(source: Source) -> CRS | None:
+    """Read a ``.prj`` file, which GDAL does not find beside a Surfer grid or an unpacked one."""
+    definition = source.companion(".prj")
+    try:
+        return None if definition is None else CRS.from_wkt(definition.head.decode("latin-1"))
+    except ProjError:
+        return None
 
 
 def _check_values(raster: Any, source: Source, driver: str) -> None:

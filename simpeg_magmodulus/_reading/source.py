@@ -1,6 +1,7 @@
 """A file on disk, unpacked if it is compressed, and the files that come with it."""
 
 import bz2
+import errno
 import gzip
 import lzma
 import os
@@ -21,7 +22,7 @@ from .._basics.extras import MissingExtraError
 FilePath = str | os.PathLike[str]
 
 BLOCK_BYTES = 1 << 20
-_HEAD_BYTES = 4096
+HEAD_BYTES = 4096
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -43,7 +44,7 @@ class Source:
     def head(self) -> bytes:
         """The first few kilobytes, which tell the format."""
         with self.path.open("rb") as file:
-            return file.read(_HEAD_BYTES)
+            return file.read(HEAD_BYTES)
 
     def blocks(self) -> Iterator[bytes]:
         """Yield the content a piece at a time."""
@@ -58,6 +59,12 @@ class Source:
                 if os.path.isfile(path):
                     return Source(path, self.folder)
         return None
+
+    def rewritten(self, content: bytes, stack: ExitStack) -> "Source":
+        """Give a temporary file of the same name with other content."""
+        path = _temporary_folder(stack) / self.path.name
+        path.write_bytes(content)
+        return Source(path, self.folder)
 
 
 @contextmanager
@@ -94,12 +101,16 @@ def open_source(path: FilePath, stack: ExitStack) -> Source:
         *(EOFError, OSError, RuntimeError, ValueError),
         *(lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error),
     ) as error:
-        if isinstance(error, PermissionError):
-            raise
+        if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.ENOSPC):
+            raise  # the machine is at fault, not the file
         raise ValueError(
             f"The compressed file is damaged, locked or cut short ({error}). Copy it again, or "
             "unpack it first."
         ) from None
+
+
+def _temporary_folder(stack: ExitStack) -> Path:
+    return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="magmodulus-")))
 
 
 class _UnpackingError(ValueError):
@@ -142,11 +153,12 @@ class _Unpacker:
         names = [name for name in names if plain[name][:1] not in (".", "")]  # macOS adds these
         main = [name for name in names if not name.lower().endswith(_COMPANIONS)] or names
         if len(main) != 1 or len(names) > _MOST_MEMBERS:
+            listed = " ".join(", ".join(names[:8]).split())
             raise _UnpackingError(
-                f"The archive holds {len(names)} files ({', '.join(map(repr, names[:8]))}). Unpack "
-                "it and name the one to read.".replace("'", "")
+                f"The archive holds {len(names)} files ({listed}). Unpack it and name the one to "
+                "read."
             )
-        folder = self.folder()
+        folder = _temporary_folder(self.stack)
         for name in names:
             with open_member(name) as stream:
                 self.copy(stream, plain[name], folder)
@@ -160,15 +172,12 @@ class _Unpacker:
         consumed: Callable[[], int] = lambda: limits.FILE_BYTES,
     ) -> Path:
         """Write a stream out. `consumed` counts the packed bytes that it has used so far."""
-        path = (folder or self.folder()) / name
+        path = (folder or _temporary_folder(self.stack)) / name
         with path.open("wb") as file:
             while block := stream.read(BLOCK_BYTES):
                 self.check(file.tell() + len(block), consumed())
                 file.write(block)
         return path
-
-    def folder(self) -> Path:
-        return Path(self.stack.enter_context(tempfile.TemporaryDirectory(prefix="magmodulus-")))
 
     def check(self, size: int, consumed: int = limits.FILE_BYTES) -> None:
         if size > limits.FILE_BYTES:

@@ -5,13 +5,15 @@ import numpy as np
 from .columns import ColumnChooser, complete_rows, read_columns
 from .flight_lines import read_flight_lines
 from .kinds import settle_kind
-from .names import is_depth, is_named
+from .names import is_depth, is_named, mentions
 from .notes import Notes, counted
 from .stations import Stations
 from .table import Table
-from .units import length_unit
+from .units import Unit, length_unit, words
 
 _METRES, _DEGREES = ("easting", "northing"), ("longitude", "latitude")
+_DEGREE_WORDS = {"longitude", "latitude", "deg", "degree", "degrees"}
+_FOOT = 0.3048
 
 
 def read_table_stations(
@@ -50,9 +52,10 @@ def stations_from(
 ) -> Stations:
     """Read the chosen columns, with what the table says of their units and coordinate system."""
     values = read_columns(table, chosen, notes) | {"file_line": table.lines}
-    stated = {role for role, at in chosen.items() if length_unit(table.names[at], table.units[at])}
-    stations = Stations(values, crs=table.crs, in_metres=stated)
+    units = {role: length_unit(table.names[at], table.units[at]) for role, at in chosen.items()}
+    stations = Stations(values, crs=table.crs, in_metres={role for role in units if units[role]})
     if "easting" in chosen:
+        _check_plan_unit(table, chosen, units, notes)
         if not set(_METRES) & set(chooser.given):
             stations.axis_names = table.names[chosen["easting"]], table.names[chosen["northing"]]
         # Degrees beside the eastings and northings are only a check on them, so may be unreadable.
@@ -65,6 +68,25 @@ def stations_from(
                 return stations
             values["longitude"], values["latitude"] = degrees.T
     return stations
+
+
+def _check_plan_unit(
+    table: Table, chosen: dict[str, int], units: dict[str, Unit | None], notes: Notes
+) -> None:
+    at, unit = chosen["easting"], units["easting"]
+    if unit is None and _DEGREE_WORDS & set(words(f"{table.names[at]} {table.units[at]}")):
+        raise ValueError(
+            f"Column {table.label(at)} is in degrees, by its name or unit, so it is not an "
+            "easting. Give it and its partner in columns as longitude and latitude."
+        )
+    unstated = [
+        role for role in ("elevation", "ground", "clearance") if role in units and not units[role]
+    ]
+    if unit is not None and round(unit.scale, 4) == _FOOT and unstated:
+        notes.warn(
+            f"The eastings are in feet, but column {table.label(chosen[unstated[0]])} has no unit. "
+            "State it in the header, as in elevation_ft or elevation_m."
+        )
 
 
 def choose_horizontal(table: Table, chooser: ColumnChooser, geographic: bool) -> dict[str, int]:
@@ -114,6 +136,9 @@ def _choose_depth(
     """Use a depth if asked to, or beside a bare altitude, which is how a towed sensor is logged."""
     altitude = chosen.get("elevation")
     towed = altitude is not None and is_named(table.names[altitude], "(sensor)?alt(itude)?")
+    if altitude is None and "clearance" in chosen:
+        altitude = chosen["clearance"]
+        towed = mentions(table.names[altitude], "altimeter|seabed|seafloor|bottom")
     if altitude is not None and towed:
         chosen.setdefault("clearance", altitude)
         if not asked:

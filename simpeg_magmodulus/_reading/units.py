@@ -26,6 +26,10 @@ _FIELD = re.compile(
     rf"\b(?P<field>{_ANY_FIELD})(?: (?:per )?(?P<length>{_ANY_LENGTH})(?: ?(?P<power>[12]))?)?\b"
 )
 _LENGTH = re.compile(rf"\b(?:{_ANY_LENGTH})\b")
+_JOINED_LENGTH = re.compile(
+    r"(\b[xyz]|ing|east|north|elev|elevation|alt|altitude|height|depth|radar|dem)"
+    r"(?=(?:usft|ftus|ft|feet|km)\b)"
+)
 # "Delta T" and "Mag_T" (for top) name no unit, so a lone T counts only where units are written.
 _LONE_TESLA = re.compile(r"(?:^|(?<=[(\[]))\s*T(?=\s*(?:$|[)\]/]))")
 
@@ -71,7 +75,7 @@ def field_unit(name: str, declared: str = "") -> Unit | None:
 
 
 def _spelled_out(text: str) -> str:
-    return " ".join(words(_LONE_TESLA.sub("tesla", text)))
+    return _JOINED_LENGTH.sub(r"\1 ", " ".join(words(_LONE_TESLA.sub("tesla", text))))
 
 
 def _scale(table: dict[str, float], unit: str) -> float:
