@@ -102,6 +102,37 @@ def test_errors_are_one_message_and_leave_nothing(arguments, tmp_path, capsys, o
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.parametrize("command", ["invert", "ensemble"])
+def test_rocks_and_physics_reach_the_inversion(arguments, monkeypatch, command):
+    calls = []
+
+    def record(data, rocks, **options):
+        calls.append((rocks, options))
+        raise KeyboardInterrupt
+
+    for name in "invert", "invert_ensemble":
+        monkeypatch.setattr(f"simpeg_magmodulus._workflow.runs.{name}", record)
+    words = "--rock 0.6 name=a=b near=150,160 near=9,8,-7 magnetization=-7,238 --demagnetization "
+    words += "--total-field projected --magnetization per-body --susceptibility "
+    words += "0.05" if command == "invert" else "0.3 0.6 --steps 2 --rock 0.05"
+    assert main([command, *arguments, *words.split()]) == 130
+    ((rocks, options),) = calls
+    if command == "ensemble":
+        assert [rock.susceptibility for rock in rocks[0]] == pytest.approx([0.3, 0.025])
+        rocks = rocks[1]
+    assert rocks[0] == mm.Rock(0.6, [(150, 160), (9, 8, -7)], (-7, 238), "a=b")
+    assert (rocks[1].susceptibility, rocks[1].near) == (pytest.approx(0.05), None)
+    chosen = [options[name] for name in ("demagnetization", "total_field", "magnetization")]
+    assert chosen == [True, "projected", "per_body"]
+
+
+@pytest.mark.parametrize("words", ["", "--rock name=a", "--rock 1 near=5", "--rock 1 colour=red"])
+def test_a_missing_or_malformed_rock_is_a_usage_error(words, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["invert", "survey.csv", *words.split()])
+    assert "--rock" in capsys.readouterr().err.splitlines()[-1]
+
+
 def test_help_does_not_import_the_numerics():
     command = [sys.executable, "-X", "importtime", "-m", "simpeg_magmodulus", "invert", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -20,8 +20,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
-    options = vars(make_parser().parse_args(words))
+    parser = make_parser()
+    options = vars(parser.parse_args(words))
     command, quiet = options.pop("command"), options.pop("quiet")
+    if command == "invert" and options["susceptibility"] is None and not options["rocks"]:
+        parser.error("invert needs --susceptibility or --rock")
     logger, handler = logging.getLogger("simpeg_magmodulus"), logging.StreamHandler()
     level = logger.level
     logger.addHandler(handler)
@@ -62,7 +65,10 @@ def make_parser() -> argparse.ArgumentParser:
 
     invert = add_command("invert", "invert a survey file, and write a report")
     invert.add_argument(
-        "--susceptibility", type=float, required=True, metavar="SI", help="of the bodies"
+        "--susceptibility",
+        type=float,
+        metavar="SI",
+        help="of the bodies, or of those that no --rock claims",
     )
     invert.add_argument(
         "--seed",
@@ -81,7 +87,7 @@ def make_parser() -> argparse.ArgumentParser:
         nargs=2,
         required=True,
         metavar=("LOW", "HIGH"),
-        help="the range to try",
+        help="the range to try; with --rock, that of the first rock, the others in proportion",
     )
     add(
         "--steps",
@@ -168,7 +174,23 @@ def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action=_Direction,
         metavar="X",
-        help="'estimate', or INC DEC (default: induced)",
+        help="'estimate' one direction, or one 'per_body', or INC DEC (default: induced)",
+    )
+    add(
+        "--rock",
+        nargs="+",
+        action=_Rock,
+        dest="rocks",
+        default=[],
+        metavar=("SI", "KEY=VALUE"),
+        help="a kind of rock, such as 0.6 name=ironstone near=456200,7556500 magnetization=7,238; "
+        "repeat it for each rock, and near for each mark",
+    )
+    add("--demagnetization", action="store_true", help="let strong bodies demagnetize themselves")
+    add(
+        "--total-field",
+        choices=["projected", "exact"],
+        help="the anomaly along the Earth's field, or the change in its length (default: exact)",
     )
     add(
         "--drill-holes",
@@ -209,11 +231,40 @@ class _Direction(argparse.Action):
     def __call__(
         self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, *_: Any
     ) -> None:  # type: ignore[override]
-        if values == ["estimate"]:
-            namespace.magnetization = "estimate"
+        if values in (["estimate"], ["per_body"], ["per-body"]):
+            namespace.magnetization = values[0].replace("-", "_")
             return
         try:
             inclination, declination = map(float, values)
         except ValueError:
-            parser.error(f"--magnetization takes 'estimate' or INC DEC, got {' '.join(values)!r}")
+            parser.error(
+                f"--magnetization takes estimate, per_body or INC DEC, got {' '.join(values)!r}"
+            )
         namespace.magnetization = inclination, declination
+
+
+class _Rock(argparse.Action):
+    """Collects the arguments of each ``Rock``, which is not imported until the run starts."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, *_: Any
+    ) -> None:  # type: ignore[override]
+        rock: dict[str, Any] = {}
+        for word in [f"susceptibility={values[0]}", *values[1:]]:
+            key, _equals, text = word.partition("=")
+            try:
+                numbers = [] if key == "name" else [float(part) for part in text.split(",")]
+            except ValueError:
+                numbers = []
+            if key == "near" and len(numbers) in (2, 3):
+                rock.setdefault(key, []).append(numbers)
+            elif key not in rock and (key, len(numbers)) == ("susceptibility", 1):
+                rock[key] = numbers[0]
+            elif key not in rock and (key, len(numbers)) in (("magnetization", 2), ("name", 0)):
+                rock[key] = numbers or text
+            else:
+                parser.error(
+                    "--rock takes a susceptibility, then any of name=TEXT, near=E,N or E,N,Z, and "
+                    f"magnetization=INC,DEC; got {word!r}"
+                )
+        namespace.rocks = [*namespace.rocks, rock]

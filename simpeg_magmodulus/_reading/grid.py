@@ -18,7 +18,7 @@ Layer = str | int | None
 Bounds = Sequence[float]  # west, east, south, north
 
 # A node's value and coordinates, in the copies that projecting and selecting them make.
-_MEMORY_A_NODE = 120
+_MEMORY_A_NODE = 160
 
 
 @dataclass

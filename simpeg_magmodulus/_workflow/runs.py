@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from .. import synthetic
 from .._basics.archive import atomic, refuse_existing
-from .._basics.checks import check_count, check_positive
+from .._basics.checks import check_count, check_susceptibility
 from .._basics.lock import holding
 from .._basics.threads import set_threads
+from .._fitting.rocks import Rock, check_rocks
 from .._reading.drill_holes import read_drill_holes
 from .._reading.survey import read_survey
 from .._reading.ubc_mesh import read_mesh, read_model
@@ -54,6 +56,7 @@ def run_survey(
     *,
     survey: str,
     susceptibility: Any,
+    rocks: list[dict[str, Any]],
     columns: list[tuple[str, Any]] | None,
     mesh: str | None,
     start: str | None,
@@ -80,7 +83,7 @@ def run_survey(
             raise ValueError(f"The input {name} would be overwritten. Choose another --out.")
     if start is not None and mesh is None:
         raise ValueError("--start needs the --mesh that it refers to.")
-    values = [check_positive("--susceptibility", value) for value in np.ravel(susceptibility)]
+    materials = _materials(susceptibility, [Rock(**rock) for rock in rocks], steps)
     if threads is not None:
         set_threads(threads)
 
@@ -97,16 +100,36 @@ def run_survey(
     with _checkpointing(checkpoint, resume):
         options |= {"checkpoint": checkpoint, "resume": resume}
         if steps is None:
-            result = single = invert(data, values[0], starting_model=model, **options)
+            result = single = invert(data, materials[0], starting_model=model, **options)
         else:
             if model is not None:
                 options["starting_models"] = [model]
-            tried = np.geomspace(values[0], values[1], check_count("--steps", steps, 2))
-            result = invert_ensemble(data, tried, **options)
+            result = invert_ensemble(data, materials, **options)
             single = result.reference
         given = {"source": Path(survey).name, "command": command_line}
         single.settings |= given | {"reading": {k: v for k, v in reading.items() if v is not None}}
         return _summary(single, write_outputs(result, folder, overwrite=overwrite))
+
+
+def _materials(susceptibility: Any, rocks: list[Rock], steps: int | None) -> list[Any]:
+    """Return the susceptibility, or the list of rocks, of each inversion to run."""
+    given = [] if susceptibility is None else np.ravel(susceptibility).tolist()
+    values = [check_susceptibility(value, "--susceptibility") for value in given]
+    if steps is None:
+        return [check_rocks([*rocks, *map(Rock, values)])] if rocks else values
+    tried = np.geomspace(values[0], values[1], check_count("--steps", steps, 2)).tolist()
+    if not rocks:
+        return tried
+    ratios = [rock.susceptibility / rocks[0].susceptibility for rock in rocks]
+    return [
+        check_rocks(
+            [
+                replace(rock, susceptibility=value * ratio)
+                for rock, ratio in zip(rocks, ratios, strict=True)
+            ]
+        )
+        for value in tried
+    ]
 
 
 @contextmanager
