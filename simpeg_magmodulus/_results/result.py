@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from discretize import TensorMesh
+from numpy.typing import ArrayLike
 
 from .._basics.archive import PathLike, read_archive, refuse_existing, write_archive
+from .._basics.checks import check_finite
 from .._numerics.arrays import r_squared
+from .._numerics.shapes.block import Block
+from .._numerics.shapes.layer import Layer
+from .lookup import numbers_at
 
 FORMAT_VERSION = 2
 
@@ -22,7 +27,8 @@ class Result:
     mesh : discretize.TensorMesh
         The mesh.
     level_set : (n_cells,) numpy.ndarray
-        Signed distance to the nearest body's surface in metres, positive inside.
+        Signed distance to the nearest body's surface in metres, positive inside. It cannot
+        show a sheet that is thinner than a cell: `body_at`, `body_labels` and `susceptibility` do.
     susceptibility : (n_cells,) numpy.ndarray
         SI susceptibility: the bodies' value times each cell's filled fraction, 0 in air.
     active_cells : (n_cells,) numpy.ndarray of bool
@@ -49,14 +55,20 @@ class Result:
         One row a body, largest first: ``body`` (its number, from 1), ``volume`` (m³),
         ``susceptibility_volume`` (SI m³), the centroid's ``easting``, ``northing`` and
         ``elevation``, the elevations of its ``top`` and ``bottom``, its ``extent_east``,
-        ``extent_north`` and ``extent_vertical`` (m), and ``strike`` and ``dip`` (degrees; the
-        body dips to the right of its strike; neither means anything for a body that is about as
-        wide every way). ``shape`` is ``"free"``, or the simple solid that stands for the body.
+        ``extent_north`` and ``extent_vertical`` (m), the ``strike`` and ``dip`` of its plane
+        (degrees; it dips to the right of its strike; NaN for a body with no plane) and its
+        ``thickness`` (m). ``shape`` is ``"free"``, ``"sheet"``, ``"bent sheet"``, or the simple
+        solid that stands for the body. ``open_below`` is true if the data do not fix the bottom.
         ``significance`` is the root of the fall in misfit that the body brings, in standard
         deviations. ``rock``, ``susceptibility`` (SI), ``inclination`` and ``declination``
-        (degrees) say what it is made of and how it is magnetized.
+        (degrees) say what it is made of and how it is magnetized. ``direction_error`` is the
+        standard deviation of an estimated direction, in degrees, and else NaN.
     body_labels : (n_cells,) numpy.ndarray of int
-        The number of the body that holds each cell's centre, or 0.
+        The number of the body that holds each cell's centre, or 0. A sheet also numbers every cell
+        that it passes through.
+    shapes : dict
+        The exact geometry of each sheet and solid, by body number, which `body_at` and the
+        surfaces use. Its classes are not public.
     history : pandas.DataFrame
         One row an epoch: ``epoch``, ``stage`` (the data being fitted), ``method``, ``misfit``
         (mean squared residual in standard deviations), ``r_squared``, ``volume`` (m³),
@@ -89,10 +101,35 @@ class Result:
     assumptions: list[str]
     settings: dict[str, Any]
     outliers: np.ndarray = None  # type: ignore[assignment]
+    shapes: dict[int, Block | Layer] = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.outliers is None:
             self.outliers = np.zeros(len(self.observed), bool)
+        self.shapes = self.shapes or {}
+
+    def body_at(self, points: ArrayLike) -> np.ndarray:
+        """Find the body at each of some points, such as those down a planned drill hole.
+
+        It is exact for sheets and solids, however thin. A free form's surface is interpolated
+        between the centres of the cells. There is no body beyond the mesh.
+
+        Parameters
+        ----------
+        points : (n, 3) array_like
+            Easting, northing and elevation, in metres.
+
+        Returns
+        -------
+        (n,) numpy.ndarray of int
+            The body's number in `bodies`, or 0.
+        """
+        at = check_finite("points", points)
+        if at.size and (at.ndim > 2 or at.shape[-1:] != (3,)):
+            raise ValueError(
+                f"points must be (n, 3) eastings, northings and elevations, got shape {at.shape}."
+            )
+        return numbers_at(self, at.reshape(-1, 3))
 
     @property
     def r_squared(self) -> float:
@@ -208,9 +245,11 @@ def _pack(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, Any
     if isinstance(value, np.ndarray):
         arrays[name] = value.astype(str) if value.dtype == object else value
         return {"type": "array"}
-    if isinstance(value, Result | Ensemble):
+    if isinstance(value, Result | Ensemble | Block | Layer):
         kind = type(value).__name__.lower()
         parts = {field.name: getattr(value, field.name) for field in fields(value)}
+    elif name.endswith(".shapes"):
+        kind, parts = "shapes", {str(number): shape for number, shape in value.items()}
     elif isinstance(value, pd.DataFrame):
         kind, parts = "table", {column: value[column].to_numpy() for column in value}
     elif isinstance(value, TensorMesh):
@@ -236,16 +275,21 @@ def _unpack(node: dict[str, Any], name: str, arrays: dict[str, np.ndarray]) -> A
         return pd.DataFrame(parts)
     if kind == "mesh":
         return TensorMesh([parts[axis] for axis in "xyz"], origin=parts["origin"])
-    return {"result": Result, "ensemble": Ensemble}[kind](**parts)
+    if kind == "shapes":
+        return {int(number): shape for number, shape in parts.items()}
+    return {"result": Result, "ensemble": Ensemble, "block": Block, "layer": Layer}[kind](**parts)
 
 
 def _from_version_1(result: Result) -> None:
     """Give the bodies of a version 1 result the columns that it lacks."""
     inclination, declination = result.magnetization
     result.bodies = result.bodies.assign(
+        thickness=np.nan,
+        open_below=False,
         significance=np.nan,
         rock="",
         susceptibility=result.bodies["susceptibility_volume"] / result.bodies["volume"],
         inclination=inclination,
         declination=declination,
+        direction_error=np.nan,
     )

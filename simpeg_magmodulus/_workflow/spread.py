@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from .._numerics.levelset.bodies import separate
 from .._numerics.levelset.grid import Grid
 from .._parts.maps import LevelSetMap
 from .._parts.meshes import make_grid
 from .._parts.misfits import Surveys
 from .._results.result import Ensemble, Result
 from .problem import Problem
-from .table import bounds
 
 _SIGNIFICANCE = 80  # noise variances by which a member may fit worse than the best
+_NEAR = 4  # cells: a member's body that is farther from all the reference's is none of them
 
 
 def summarize(problem: Problem, members: pd.DataFrame, outcomes: list[Result | str]) -> Ensemble:
@@ -50,7 +49,7 @@ def summarize(problem: Problem, members: pd.DataFrame, outcomes: list[Result | s
     brackets = [results[k] for k in tried.index[beside & tried.between(low / 1.6, high * 1.6)]]
     return Ensemble(
         reference=reference,
-        frequency=np.mean([result.level_set > 0 for result in kept], axis=0),
+        frequency=np.mean([result.body_labels > 0 for result in kept], axis=0),
         members=members,
         bodies=_spread(problem, reference, kept, brackets),
         warnings=_warnings(members, accepted),
@@ -93,9 +92,7 @@ def _spread(
     rows = [
         [*row, result in kept]
         for result in (kept + brackets if labels.any() else [])
-        for row in _measures(
-            grid, labels, result.level_set[problem.active], result.susceptibility[problem.active]
-        )
+        for row in _measures(grid, labels, result, problem.active)
     ]
     names = ["top", "bottom", "susceptibility_volume"]
     every = pd.DataFrame(np.reshape(rows, (-1, 5)), columns=["body", *names, "kept"])
@@ -117,22 +114,31 @@ def _spread(
 
 
 def _measures(
-    grid: Grid, labels: np.ndarray, phi: np.ndarray, chi: np.ndarray
+    grid: Grid, labels: np.ndarray, result: Result, active: np.ndarray
 ) -> Iterator[list[float]]:
     """Yield the number, top, bottom and susceptibility × volume of a member's part of each body.
 
-    Each filled cell goes to the nearest labelled body. Bodies far from all of those are left out.
+    Each cell of the member's bodies goes to the nearest of the `labels`. Bodies far from all of
+    those are left out.
     """
-    anchors = np.flatnonzero(labels)
-    tree = KDTree(grid.centres(anchors))
-    bodies = [body.cells for body in separate(grid, phi, grid.size)]
-    near = [cells for cells in bodies if tree.query(grid.centres(cells))[0].min() < 4 * grid.size]
-    cells = np.concatenate([np.zeros(0, int), *near])
-    owners = labels[anchors[tree.query(grid.centres(cells))[1]]]
-    for number in np.unique(owners[phi[cells] > 0]):
-        own = cells[owners == number]
-        low, high = bounds(grid, phi, own)
-        yield [number, high[2], low[2], chi[own].sum() * grid.size**3]
+    own, chi = result.body_labels[active], result.susceptibility[active]
+    anchors, cells, filled = np.flatnonzero(labels), np.flatnonzero(own), np.flatnonzero(chi)
+    if not len(cells):
+        return
+    gaps, nearest = KDTree(grid.centres(anchors)).query(grid.centres(cells))
+    near = np.isin(own[cells], own[cells[gaps < _NEAR * grid.size]])
+    owners = labels[anchors[nearest]] * near
+    heirs = owners[KDTree(grid.centres(cells)).query(grid.centres(filled))[1]]
+    table = result.bodies.set_index("body")
+    for number in np.unique(owners[near]):
+        tops, bottoms = [], []
+        for body in np.unique(own[cells[owners == number]]):
+            whole = grid.centres(cells[own[cells] == body])[:, 2]
+            part = grid.centres(cells[(own[cells] == body) & (owners == number)])[:, 2]
+            # The table is finer than the cells, so a part is measured from its body's ends.
+            tops.append(table.loc[body, "top"] + part.max() - whole.max())
+            bottoms.append(table.loc[body, "bottom"] + part.min() - whole.min())
+        yield [number, max(tops), min(bottoms), chi[filled[heirs == number]].sum() * grid.size**3]
 
 
 def _warnings(members: pd.DataFrame, accepted: pd.DataFrame) -> list[str]:

@@ -4,16 +4,20 @@ import numpy as np
 import pandas as pd
 
 from .._fitting.misfit import Misfit
+from .._fitting.shapes.bottoms import open_below
 from .._numerics.levelset.bodies import Body
 from .._numerics.levelset.grid import Grid
+from .._numerics.shapes.base import Geometry
+from .._numerics.shapes.layer import Layer
 
 _COLUMNS = [
     *("volume", "susceptibility_volume", "easting", "northing", "elevation", "top", "bottom"),
-    *("extent_east", "extent_north", "extent_vertical", "strike", "dip"),
+    *("extent_east", "extent_north", "extent_vertical", "strike", "dip", "thickness"),
 ]
+_FLAT = 0.6  # a body has a plane if its shortest axis is under this share of the next
 
 
-def bounds(grid: Grid, phi: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(grid: Grid, phi: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest and highest coordinates that the surface around `cells` reaches."""
     cells = cells[phi[cells] > 0]
     walls = grid.neighbours[cells] < 0
@@ -25,19 +29,25 @@ def bounds(grid: Grid, phi: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
 def tabulate(misfit: Misfit, bodies: list[Body]) -> pd.DataFrame:
     """Return the table of `Result.bodies`."""
     grid, phi, rows = misfit.grid, misfit.state.level_set, []
+    box = np.array([edge[[0, -1]] for edge in grid.edges]).T
     records = [misfit.state.bodies[body.label] for body in bodies]
     values = [record.susceptibility or misfit.map.susceptibility for record in records]
-    for body, susceptibility in zip(bodies, values, strict=True):
+    for body, record, susceptibility in zip(bodies, records, values, strict=True):
         centre, covariance = body.moments(grid)
-        low, high = bounds(grid, phi, body.cells)
-        volume = body.volume * grid.size**3
-        attitude = _attitude(np.linalg.eigh(covariance)[1][:, 0])
+        volume, geometry = body.volume * grid.size**3, record.shape and record.shape.geometry
+        if geometry is None:
+            low, high = _bounds(grid, phi, body.cells)
+        else:
+            vertices = geometry.surface(box, grid.size)[0]
+            low, high = vertices.min(axis=0), vertices.max(axis=0)
+        plane = _plane(geometry, covariance, volume, misfit.places)
         rows.append(
-            [volume, susceptibility * volume, *centre, high[2], low[2], *high - low, *attitude]
+            [volume, susceptibility * volume, *centre, high[2], low[2], *high - low, *plane]
         )
     table = pd.DataFrame(np.reshape(rows, (-1, len(_COLUMNS))), columns=_COLUMNS)
     table.insert(0, "body", np.arange(1, len(bodies) + 1))
     table["shape"] = ["free" if record.shape is None else record.shape.name for record in records]
+    table["open_below"] = open_below(misfit, bodies)
     table["significance"] = np.array([record.significance for record in records], float)
     table["rock"] = [record.rock for record in records]
     table["susceptibility"] = np.array(values, float)
@@ -45,10 +55,29 @@ def tabulate(misfit: Misfit, bodies: list[Body]) -> pd.DataFrame:
     shared = forward.direction or forward.layout.field[1:]
     directions = np.reshape([record.magnetization or shared for record in records], (-1, 2))
     table["inclination"], table["declination"] = directions.T
+    table["direction_error"] = np.array([record.direction_error for record in records], float)
     return table
 
 
-def _attitude(normal: np.ndarray) -> tuple[float, float]:
-    """Return the strike and dip of a plane, by the right-hand rule."""
+def _plane(
+    geometry: Geometry | None, covariance: np.ndarray, volume: float, stations: np.ndarray
+) -> tuple[float, float, float]:
+    """Return a body's strike and dip, NaN if it has no plane, and its thickness.
+
+    Those of a sheet are means over the part that the data see best. The thickness of any other
+    body is the shortest side of a box with its volume and proportions.
+    """
+    if isinstance(geometry, Layer):
+        normal, thickness = geometry.mean_plane(stations)
+        flat = thickness < _FLAT * geometry.size[:2].min()
+    else:
+        variances, axes = np.linalg.eigh(
+            covariance if geometry is None else geometry.matrix @ geometry.matrix.T
+        )
+        sides = np.sqrt(variances) * np.cbrt(volume / np.sqrt(variances.prod()))
+        normal, thickness, flat = axes[:, 0], sides[0], sides[0] < _FLAT * sides[1]
+    if not flat:
+        return np.nan, np.nan, thickness
     east, north, up = normal if normal[2] >= 0 else -normal
-    return (np.degrees(np.arctan2(east, north)) - 90) % 360, np.degrees(np.arccos(min(up, 1)))
+    strike = (np.degrees(np.arctan2(east, north)) - 90) % 360  # by the right-hand rule
+    return strike, np.degrees(np.arccos(min(up, 1))), thickness

@@ -8,6 +8,8 @@ from scipy import ndimage, optimize
 from skimage.measure import marching_cubes
 
 from .._basics.archive import PathLike, atomic
+from .._numerics.shapes.block import enclosed
+from .._results.lookup import core_box
 from .._results.result import Result
 
 # How far a surface may leave the zero level to enclose its tabled volume, in cells.
@@ -25,8 +27,25 @@ class Surface(NamedTuple):
     @property
     def volume(self) -> float:
         """The enclosed volume in m³."""
-        a, b, c = (self.vertices - self.vertices[0])[self.faces.T]
-        return float(np.sum(a * np.cross(b, c)) / 6)
+        return enclosed(self.vertices, self.faces)
+
+    def cut(self, axis: int, position: float) -> list[np.ndarray]:
+        """Return the (n, 3) closed loops in which a plane across `axis` cuts the surface."""
+        height = self.vertices[:, axis] - position
+        above, leads_to = height > 0, {}
+        for face in self.faces[np.ptp(above[self.faces].astype(int), axis=1) > 0].tolist():
+            edges = list(zip(face, face[1:] + face[:1], strict=True))
+            rising = next((a, b) for a, b in edges if above[b] > above[a])
+            leads_to[rising] = next((b, a) for a, b in edges if above[a] > above[b])
+        loops = []
+        while leads_to:
+            chain = [next(iter(leads_to))]
+            while chain[-1] in leads_to:
+                chain.append(leads_to.pop(chain[-1]))
+            low, high = np.transpose(chain)
+            share = (height[low] / (height[low] - height[high]))[:, None]
+            loops.append((1 - share) * self.vertices[low] + share * self.vertices[high])
+        return loops
 
 
 def on_grid(mesh: TensorMesh, values: np.ndarray) -> np.ndarray:
@@ -36,12 +55,16 @@ def on_grid(mesh: TensorMesh, values: np.ndarray) -> np.ndarray:
 
 def body_surfaces(result: Result) -> dict[int, Surface]:
     """Return each body's closed surface, by body number."""
-    labels = on_grid(result.mesh, result.body_labels)
-    boxes = ndimage.find_objects(labels) if labels.any() else []
-    return {
-        int(body): _body_surface(result, labels[boxes[body - 1]] == body, boxes[body - 1], volume)
-        for body, volume in zip(result.bodies["body"], result.bodies["volume"], strict=True)
-    }
+    labels, core = on_grid(result.mesh, result.body_labels), core_box(result)
+    boxes, surfaces = ndimage.find_objects(labels) if labels.any() else [], {}
+    size = min(widths.min() for widths in result.mesh.h)
+    for body, volume in zip(result.bodies["body"].tolist(), result.bodies["volume"], strict=True):
+        if body in result.shapes:
+            surfaces[body] = Surface(*result.shapes[body].surface(core, size))
+        else:
+            box = boxes[body - 1]
+            surfaces[body] = _body_surface(result, labels[box] == body, box, volume)
+    return surfaces
 
 
 def cell_surface(mesh: TensorMesh, cells: np.ndarray) -> Surface:

@@ -1,6 +1,7 @@
 """What the 3D views draw, kept small enough to stay quick."""
 
 import base64
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,17 @@ def body_colour(body: int) -> str:
     return BODY_COLOURS[(body - 1) % len(BODY_COLOURS)]
 
 
-def simplify(surfaces: dict[int, Surface], size: float, budget: int) -> dict[int, Surface]:
+def simplify(
+    surfaces: dict[int, Surface], size: float, budget: int, exact: Container[int] = ()
+) -> dict[int, Surface]:
     """Merge vertices on ever coarser grids, from `size` metres, until the triangles fit `budget`.
 
-    Small surfaces are kept as they are, so that no body disappears.
+    Small surfaces are kept as they are, so that no body disappears. So are the `exact` ones,
+    because merging the two faces of a thin sheet would tear holes in it.
     """
     simple = dict(surfaces)
     large = [body for body in simple if len(simple[body].faces) > FEWEST_TO_SIMPLIFY]
+    large = [body for body in large if body not in exact]
     while large and sum(len(surface.faces) for surface in simple.values()) > budget:
         size *= 1.5
         merged = {body: _merge_vertices(surfaces[body], size) for body in large}
@@ -66,7 +71,7 @@ def describe_scene(result: Result, truth: np.ndarray) -> dict[str, Any]:
     def thin(points: np.ndarray) -> np.ndarray:
         return points[:: len(points) // MOST_HOLE_CELLS + 1]
 
-    bodies = simplify(body_surfaces(result), size, MOST_TRIANGLES)
+    bodies = simplify(body_surfaces(result), size, MOST_TRIANGLES, result.shapes)
     true = {0: cell_surface(result.mesh, truth)} if truth.any() else {}
     return {
         "half": ((region.bounds[1] - middle) / diagonal).tolist(),
@@ -74,7 +79,8 @@ def describe_scene(result: Result, truth: np.ndarray) -> dict[str, Any]:
         "bodies": [
             {
                 "label": f"Body {row.body}: top {metres(row.top, size)} m, "
-                f"bottom {metres(row.bottom, size)} m",
+                f"bottom {metres(row.bottom, size)} m"
+                + (" (not fixed by the data)" if getattr(row, "open_below", False) else ""),
                 "colour": body_colour(row.body),
                 **pack(bodies[row.body]),
             }

@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from scipy import ndimage
 
 from ..._results.result import Ensemble, Result
+from ..surfaces import Surface
 from .axes import (
     AXIS_NAMES,
     BODY,
@@ -28,6 +30,7 @@ MOST_NUMBERED = 12
 EDGE = "#7a3b0a"
 FILLED = LinearSegmentedColormap.from_list("filled", [ROCK, BODY])
 FREQUENCY = LinearSegmentedColormap.from_list("frequency", [ROCK, "#f6d27a", BODY, "#8c2d04"])
+OPEN: dict[str, Any] = {"marker": "$?$", "color": "black", "markersize": 9, "linestyle": "none"}
 TRUE_LINE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 
 
@@ -121,14 +124,7 @@ def _plot_slice(
         shares = np.ma.array(cut(result.frequency), mask=air)
         image = ax.pcolormesh(x, y, shares, cmap=FREQUENCY, vmin=0, vmax=1, rasterized=True)
     else:
-        shares = np.ma.array(cut(single.susceptibility), mask=air)
-        full = single.susceptibility.max() or 1.0
-        ax.pcolormesh(x, y, shares, cmap=FILLED, vmin=0, vmax=full, rasterized=True)
-        # Air holds no true distance. Equal limits either side close an outcrop at the ground.
-        reach = max(np.diff(x).min(), np.diff(y).min())
-        distance = np.where(air, -reach, np.minimum(cut(single.level_set), reach))
-        _outline(ax, x, y, distance, colors=EDGE, linewidths=0.8)
-        key.append(Patch(facecolor=BODY, edgecolor=EDGE, label="Recovered"))
+        key += _draw_bodies(ax, single, region, axis, index)
     if cut(truth).any():
         style = {f"{name}s": value for name, value in TRUE_LINE.items()}
         _outline(ax, x, y, cut(truth) - 0.5, **style)
@@ -150,6 +146,48 @@ def _plot_slice(
         add_colorbar(ax, image, "Share of members")
     _add_legend(ax, key)
     return ax
+
+
+def _draw_bodies(ax: Axes, result: Result, region: Region, axis: int, index: int) -> list[Any]:
+    """Draw free forms by their cells and shapes exactly, and return the legend's entries."""
+    across, up = (other for other in range(3) if other != axis)
+    x, y, layer = region.nodes[across], region.nodes[up], (slice(None),) * axis + (index,)
+    labels, chi, distance = (
+        region.crop(values)
+        for values in (result.body_labels, result.susceptibility, result.level_set)
+    )
+    shaped = np.isin(labels, list(result.shapes))
+    if shaped.any():  # with the partly filled cells around them
+        shaped |= ndimage.maximum_filter(shaped, 5) & ~ndimage.maximum_filter(
+            (labels > 0) & ~shaped, 3
+        )
+    shaped, air = shaped[layer].T, ~region.rock[layer].T
+    shares, full = np.ma.array(chi[layer].T * ~shaped, mask=air), chi.max() or 1.0
+    ax.pcolormesh(x, y, shares, cmap=FILLED, vmin=0, vmax=full, rasterized=True)
+    # Air holds no true distance. Equal limits either side close an outcrop at the ground.
+    reach = max(np.diff(x).min(), np.diff(y).min())
+    distance = np.where(air | shaped, -reach, np.minimum(distance[layer].T, reach))
+    _outline(ax, x, y, distance, colors=EDGE, linewidths=0.8)
+    for number, shape in result.shapes.items():
+        surface = Surface(*shape.surface(region.bounds, cell_size(result.mesh)))
+        for loop in surface.cut(axis, region.centres[axis][index]):
+            ax.fill(
+                *loop[:, [across, up]].T,
+                facecolor=BODY,
+                edgecolor=EDGE,
+                lw=0.8,
+                gid=f"body_{number}",
+            )
+    key: list[Any] = [Patch(facecolor=BODY, edgecolor=EDGE, label="Recovered")]
+    if axis != 2 and "open_below" in result.bodies:
+        marks = []
+        for number in result.bodies["body"][result.bodies["open_below"]][:MOST_NUMBERED]:
+            rows, columns = np.nonzero(number == labels[layer].T)
+            if len(rows):
+                marks.append([region.centres[across][columns[rows == rows[0]]].mean(), y[rows[0]]])
+        if marks:
+            key += ax.plot(*np.transpose(marks), label="Bottom not fixed", clip_on=False, **OPEN)
+    return key
 
 
 def _layer(region: Region, axis: int, position: float) -> int:

@@ -57,7 +57,7 @@ def _draw_3d(
     ax: Axes3D, result: Result, surfaces: dict[int, Surface], colour: str, title: str
 ) -> None:
     """Draw shaded surfaces at true scale in the box of the active cells."""
-    surfaces = simplify(surfaces, cell_size(result.mesh), MOST_TRIANGLES)
+    surfaces = simplify(surfaces, cell_size(result.mesh), MOST_TRIANGLES, result.shapes)
     if surfaces:
         triangles = np.concatenate([vertices[faces] for vertices, faces in surfaces.values()])
         ax.add_collection3d(
