@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
-from scipy import integrate
+from discretize import TensorMesh
+from scipy import integrate, optimize
+from scipy.constants import mu_0
 from scipy.spatial.transform import Rotation
+from simpeg import Data, maps
+from simpeg.potential_fields import magnetics
 
+import simpeg_magmodulus as mm
 from simpeg_magmodulus._numerics.demagnetization.solution import Demagnetized
-from small import FIELD, direction, error
+from small import ENGINES, FIELD, XYZ, direction, error, survey_of
 
 INDUCING = FIELD[0] * direction(*FIELD[1:])
 TILT = Rotation.from_euler("xyz", [25, -40, 65], degrees=True).as_matrix()
@@ -97,3 +102,92 @@ def test_the_strongest_rock_in_the_roughest_shape_is_stable(spacing):
         found = Demagnetized(indices, np.array(spacing, float), rock * fill, INDUCING, rock)
         assert 1 / 21 < fill @ found.moments @ INDUCING / fill.sum() / FIELD[0] ** 2 < 1
         assert np.linalg.norm(found.moments, axis=1).max() < 1.5 * FIELD[0]
+
+
+def ellipsoid_field(points, axes, turn, chi):
+    """The field outside an ellipsoid at the origin, from its confocal one through each point."""
+    local, fields = turn.T @ ellipsoid_magnetization(axes, turn, chi), []
+    for x in points @ turn:
+        shift = optimize.brentq(lambda s, x=x: np.sum(x**2 / (axes**2 + s)) - 1, 0, 1e8)
+        normal = x / (axes**2 + shift)
+        scale = axes.prod() / np.sqrt(np.prod(axes**2 + shift)) / (normal @ normal)
+        fields.append(scale * normal * (normal @ local) - factors(axes, shift) * local)
+    return np.array(fields) @ turn.T
+
+
+MESH = TensorMesh([[(10, 24)]] * 3, "CCC")
+AXES = np.array([100.0, 55, 30])
+STATIONS = np.random.default_rng(0).uniform((-300, -300, 130), (300, 300, 150), (120, 3))
+
+
+def level_set():
+    scaled = MESH.cell_centers @ TILT / AXES
+    radius = np.linalg.norm(scaled, axis=1)
+    return (1 - radius) * radius / np.linalg.norm(scaled / AXES, axis=1)
+
+
+@pytest.mark.parametrize(("engine", "chi"), list(zip(ENGINES, (6, 0.5, 2), strict=True)))
+def test_both_simulations_give_an_ellipsoids_field(engine, chi):
+    expected = ellipsoid_field(STATIONS, AXES, TILT, chi)
+    options = {"chiMap": mm.LevelSetMap(MESH, chi), "demagnetization": True, "engine": engine}
+    survey = survey_of([magnetics.Point(STATIONS, XYZ)])
+    vectors = mm.Simulation3DComponents(MESH, survey, **options).dpred(level_set())
+    assert error(vectors, expected.ravel()) < 0.02
+    modulus = mm.Simulation3DModulus(MESH, survey, **options).dpred(level_set())
+    assert error(modulus, np.linalg.norm(expected, axis=1)) < 0.02
+
+
+def test_a_block_agrees_with_simpegs_differential_simulation():
+    widths = [(12.5, 6, -1.6), (12.5, 16), (12.5, 6, 1.6)]
+    mesh = TensorMesh([widths] * 3, "CCC")
+    block = mm.synthetic.voxelize(mesh, [mm.synthetic.prism((-62, 62), (-37, 37), (-75, -25))])
+    stations = np.random.default_rng(0).uniform((-85, -85, 40), (85, 85, 50), (60, 3))
+    survey, found = survey_of([magnetics.Point(stations, XYZ)]), {}
+    for chi in 1e-3, 2.0:
+        differential = magnetics.Simulation3DDifferential(
+            mesh, survey=survey, mu=mu_0 * (1 + chi * block)
+        )
+        ours = mm.Simulation3DComponents(mesh, survey, chi=chi * block, demagnetization=True)
+        found[chi] = differential.dpred() / chi, ours.dpred() / chi
+    print([error(*found[c]) for c in found], error(found[1e-3][1], found[2.0][0]))
+    assert error(*found[2.0]) < 0.1
+
+
+@pytest.mark.parametrize("kind", ["level set", "cells"])
+@pytest.mark.parametrize("names", [XYZ, ["tmi", "tmi_z", "bxy"]])
+def test_the_simulations_derivatives_pass_taylor_and_adjoint_tests(names, kind):
+    mesh, rng = TensorMesh([[(20, 9)]] * 3, "CCC"), np.random.default_rng(0)
+    model, chi_map = 63 - np.linalg.norm(mesh.cell_centers * [1, 1.3, 1.6], axis=1), None
+    if kind == "level set":  # the step keeps clear of the kinks at the ramp's ends
+        step, chi_map = 5 * rng.random(729) * (np.abs(model) < 8), mm.LevelSetMap(mesh, 4)
+    else:
+        model, step = 4.0 * (model > 0), rng.random(729)
+    simulation = (mm.Simulation3DModulus if names == XYZ else mm.Simulation3DComponents)(
+        mesh,
+        survey_of([magnetics.Point(STATIONS, names)]),
+        chiMap=chi_map or maps.IdentityMap(mesh),
+        demagnetization=True,
+        total_field="exact",
+    )
+    base, slope = simulation.dpred(model), simulation.Jvec(model, step)
+    misses = [error(simulation.dpred(model + h * step) - h * slope, base) for h in (0.3, 0.03)]
+    assert 70 < misses[0] / misses[1] < 140
+    vector = slope * rng.random(len(base))
+    assert vector @ slope == pytest.approx(simulation.Jtvec(model, vector) @ step, rel=1e-4)
+
+
+def test_magnetic_padding_is_refused():
+    mesh = TensorMesh([[(10, 2, -1.5), (10, 4)]] * 3, "CCN")
+    survey = survey_of([magnetics.Point(STATIONS)])
+    with pytest.raises(ValueError, match="uniform core"):
+        mm.Simulation3DComponents(mesh, survey, chi=1.0, demagnetization=True).dpred()
+
+
+def test_a_strong_ellipsoid_is_recovered_from_its_analytic_field():
+    stations = np.random.default_rng(0).uniform((-350, -350, 130), (350, 350, 140), (300, 3))
+    values = ellipsoid_field(stations, AXES, TILT, 3) @ direction(*FIELD[1:])
+    data = Data(survey_of([magnetics.Point(stations)]), dobs=values, noise_floor=2.0)
+    mesh = TensorMesh([[(20, 18)], [(20, 18)], [(20, 12)]], "CCC")
+    result = mm.invert(data, 3, mesh=mesh, demagnetization=True, progress=False)
+    found = result.body_at(MESH.cell_centers)
+    assert mm.synthetic.overlap(found, level_set()) > 0.85

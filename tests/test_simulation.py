@@ -17,7 +17,7 @@ from simpeg.meta import MetaSimulation
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
-from small import ENGINES, XYZ, error, prism_matrix, survey_of
+from small import ENGINES, FIELD, XYZ, direction, error, prism_matrix, survey_of
 
 MESH = TensorMesh([[(20, 2, -1.5), (20, 8)], [(20, 9)], [(20, 6)]], "00N")
 ACTIVE = MESH.cell_centers[:, 2] < -0.1 * MESH.cell_centers[:, 0]
@@ -73,6 +73,42 @@ def test_modulus_equals_simpegs_amplitude(receivers):
 def test_components_come_in_simpegs_order():
     simulation = mixed(maps.IdentityMap(nP=N))
     assert error(simulation.dpred(CHI), prism_matrix(MESH, simulation.survey, ACTIVE) @ CHI) < 1e-3
+
+
+HOLE = np.linspace((95, 95, -15), (130, 80, -110), 8)
+GRADIENTS = ["tmi_x", "tmi_y", "tmi_z", "bxx", "bxy", "bxz", "byy", "byz", "bzz"]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_gradients_above_ground_and_down_a_hole_equal_simpegs(engine):
+    names = ["tmi", *GRADIENTS]
+    survey = survey_of([magnetics.Point(STATIONS, names), magnetics.Point(HOLE, names)])
+    simulation = mm.Simulation3DComponents(
+        MESH, survey, chiMap=maps.IdentityMap(nP=N), active_cells=ACTIVE, engine=engine
+    )
+    with pytest.raises(ValueError, match="magnetic cells hold stations"):
+        simulation.dpred(CHI)
+    chi = CHI * (np.abs(MESH.cell_centers[ACTIVE, 1] - 90) > 25)
+    found = simulation.dpred(chi).reshape(-1, 10)
+    expected = (prism_matrix(MESH, survey, ACTIVE)[:, chi > 0] @ chi[chi > 0]).reshape(-1, 10)
+    for part in slice(60), slice(60, None):
+        assert max(map(error, found[part].T, expected[part].T)) < 3e-3
+
+
+def test_the_exact_total_field_and_its_gradients_are_those_of_the_length():
+    def length(stations):
+        matrix = prism_matrix(MESH, survey_of([magnetics.Point(stations, XYZ)]), ACTIVE)
+        whole = (matrix @ (40 * CHI)).reshape(-1, 3) + FIELD[0] * direction(*FIELD[1:])
+        return np.linalg.norm(whole, axis=1) - FIELD[0]
+
+    slopes = [(length(STATIONS + h) - length(STATIONS - h)) / 0.02 for h in 0.01 * np.eye(3)]
+    survey = survey_of([magnetics.Point(STATIONS, ["tmi", *GRADIENTS[:3]])])
+    for kind, (least, most) in {"exact": (0, 1e-3), "projected": (0.05, 1)}.items():
+        found = mm.Simulation3DComponents(
+            MESH, survey, chi=40 * CHI, active_cells=ACTIVE, total_field=kind
+        ).dpred()
+        for ours, expected in zip(found.reshape(-1, 4).T, [length(STATIONS), *slopes], strict=True):
+            assert least < error(ours, expected) < most
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -127,8 +127,12 @@ def warnings_about_rocks(problem: Problem, result: Result) -> list[str]:
             "demagnetization=True (--demagnetization), unless the value stands for remanence."
         )
     if problem.estimate:
-        errors = bodies.get("direction_error", 0 * bodies["body"])
-        long = [n for n in bodies["body"][errors.notna()] if _elongation(result, n) > _ELONGATED]
+        errors = bodies["direction_error"]
+        long = [
+            body.body
+            for body in bodies[errors.notna()].itertuples()
+            if "sheet" in body.shape or _elongation(result, body.body) > _ELONGATED
+        ]
         if long:
             found.append(
                 f"In {_listed(long)} the direction of magnetization trades against dip: a long, "

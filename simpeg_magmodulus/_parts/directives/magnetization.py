@@ -9,6 +9,7 @@ from ..._basics.checks import check_flag
 from ..._fitting import directions
 from ..._fitting.directions import Turnable, degrees_between, is_given, vector_of
 from ..._fitting.misfit import Misfit
+from ..._fitting.shapes.adoption import correct
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.sensitivity.geometry import angles
 from .base import LevelSetDirective, Turn, acts_at
@@ -84,6 +85,8 @@ class EstimateMagnetization(LevelSetDirective):
             directions.fit_each(misfit, bodies)
         else:
             directions.fit_shared(misfit)
+        if self.state.corrections:
+            correct(misfit)
         self.opt.update()
         misfit.fit_regional()
         self.opt.update(field=False)

@@ -21,7 +21,17 @@ DATA_NAMES = {
     "bx": "east component",
     "by": "north component",
     "bz": "upward component",
+    "gradients": "gradients",
+    "tmi_x": "eastward gradient of the total field",
+    "tmi_y": "northward gradient of the total field",
+    "tmi_z": "upward gradient of the total field",
+    **{name: f"gradient {name}" for name in ("bxx", "bxy", "bxz", "byy", "byz", "bzz")},
 }
+
+
+def unit_of(component: str) -> str:
+    """Return a component's unit."""
+    return "nT/m" if "gradient" in DATA_NAMES[component] else "nT"
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

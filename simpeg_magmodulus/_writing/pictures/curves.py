@@ -34,15 +34,18 @@ def plot_convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
     history = result.history
     for stage, method in history[["stage", "method"]].drop_duplicates().to_numpy():
-        newton = method == "newton"
+        newton, name = (
+            method == "newton",
+            " and ".join(map(DATA_NAMES.__getitem__, stage.split("+"))),
+        )
         ax.plot(
             history["epoch"],
             history["misfit"].where((history["stage"] == stage) & (history["method"] == method)),
             marker="o" if newton else ".",
             markersize=4,
             markerfacecolor="white" if newton else None,
-            color=STAGE_COLOURS[stage],
-            label=f"{DATA_NAMES[stage].capitalize()}, {'Newton' if newton else method} steps",
+            color=STAGE_COLOURS.get(stage, BODY),
+            label=f"{name.capitalize()}, {'Newton' if newton else method} steps",
         )
     ax.set_xlabel("Epoch")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._results.result import Ensemble, Result
-from .axes import DATA_NAMES, metres
+from .axes import DATA_NAMES, metres, unit_of
 from .curves import member_status
 from .maps import components_of
 from .region import Region, cell_size, reference_of
@@ -21,13 +21,12 @@ def summary(result: Result | Ensemble, truth: np.ndarray) -> dict[str, str]:
     """Return the run in a few lines, by heading."""
     single = reference_of(result)
     names = ", ".join(DATA_NAMES[component] for component in components_of(single))
-    rms = np.sqrt(np.mean((single.observed - single.predicted) ** 2))
     strength, inclination, declination = single.field
     sizes = " × ".join(f"{np.diff(nodes).min():.4g}" for nodes in Region(single).nodes)
     lines = {
         "Bodies": f"{len(single.bodies)}, with susceptibility × volume of "
         f"{_amount(single.bodies['susceptibility_volume'].sum())} SI m³ in all",
-        "Fit": f"R² {single.r_squared:.4f}; residual {_amount(rms)} nT RMS; "
+        "Fit": f"R² {single.r_squared:.4f}; residual {_residual(single)} RMS; "
         f"misfit {_amount(single.misfit)}, where 1 is the stated noise",
         "Data": f"{len(single.observed):,} values: {names}",
         "Susceptibility": _susceptibility(result),
@@ -37,6 +36,10 @@ def summary(result: Result | Ensemble, truth: np.ndarray) -> dict[str, str]:
     }
     if single.settings.get("crs"):
         lines["Coordinates"] = str(single.settings["crs"])
+    if turn := single.settings.get("grid_north"):
+        lines["North"] = (
+            f"Declinations and strikes are from true north, {turn:+.2f}° from the maps'"
+        )
     if truth.any():
         found = single.level_set > 0
         overlap = (found & truth).sum() / (found | truth).sum()
@@ -59,6 +62,7 @@ def body_table(result: Result) -> Table:
         "Strike (°)": _column(bodies, "strike", _degrees),
         "Dip (°)": _column(bodies, "dip", _degrees),
         "Shape": _column(bodies, "shape", str),
+        **_rock_columns(result),
         "Volume (m³)": _column(bodies, "volume", _amount),
         "Susceptibility × volume (SI m³)": _column(bodies, "susceptibility_volume", _amount),
     }
@@ -114,22 +118,62 @@ def spread(ensemble: Ensemble) -> dict[str, Any]:
     }
 
 
+def _residual(result: Result) -> str:
+    """Return the root mean square of the residual, in each unit that the data have."""
+    squares, parts = (result.observed - result.predicted) ** 2, []
+    for unit in "nT", "nT/m":
+        names = [name for name in components_of(result) if unit_of(name) == unit]
+        if (kept := np.isin(result.components, names) & ~result.outliers).any():
+            parts.append(f"{_amount(np.sqrt(squares[kept].mean()))} {unit}")
+    return " and ".join(parts)
+
+
+def _rock_columns(result: Result) -> Table:
+    """Return the columns of what the bodies are made of, where that can differ between them."""
+    bodies, rocks, columns = result.bodies, result.settings.get("rocks", []), {}
+    if rocks:
+        columns["Rock"] = _column(bodies, "rock", str)
+        columns["Susceptibility (SI)"] = _column(bodies, "susceptibility", "{:.3g}".format)
+    estimated = isinstance(result.settings.get("magnetization"), str)
+    if estimated or any(rock["magnetization"] for rock in rocks):
+        columns["Inclination (°)"] = _column(bodies, "inclination", _degrees)
+        columns["Declination (°)"] = _column(bodies, "declination", _degrees)
+    if estimated:
+        columns["Direction ± (°)"] = _column(bodies, "direction_error", _degrees)
+    return columns
+
+
 def _susceptibility(result: Result | Ensemble) -> str:
     single = reference_of(result)
     value = single.settings.get("susceptibility", single.susceptibility.max())
     assumed = " to ".join(f"{end:.3g}" for end in np.unique([np.min(value), np.max(value)]))
+    assumed, rocks = f"{assumed} SI", single.settings.get("rocks", [])
+    if rocks:
+        assumed = ", ".join(f"{rock['name']} {rock['susceptibility']:.3g} SI" for rock in rocks)
     if isinstance(result, Result):
-        return f"{assumed} SI, assumed. The data fix its product with volume, not its value."
+        return f"{assumed}, assumed. The data fix its product with volume, not its value."
     tried = result.members["susceptibility"]
+    first = " for the first rock" if rocks else ""
     accepted = tried[member_status(result) == "accepted"]
     return (
-        f"Not known. Of {tried.min():.3g} to {tried.max():.3g} SI tried, members from "
+        f"Not known. Of {tried.min():.3g} to {tried.max():.3g} SI tried{first}, members from "
         f"{accepted.min():.3g} to {accepted.max():.3g} SI are accepted. The reference member, "
-        f"which the other lines here describe, assumes {assumed} SI."
+        f"which the other lines here describe, assumes {assumed}."
     )
 
 
 def _magnetization(result: Result) -> str:
+    text = _shared_direction(result)
+    if result.settings.get("magnetization") == "per_body":
+        text = (
+            "Estimated for each body; one whose data ask for no other keeps the field's direction"
+        )
+    if any(rock["magnetization"] for rock in result.settings.get("rocks", [])):
+        text += ". Rocks that were given a direction keep it"
+    return text + (". Self-demagnetized" if result.settings.get("demagnetization") else "")
+
+
+def _shared_direction(result: Result) -> str:
     direction = _direction(*result.magnetization)
     setting = result.settings.get("magnetization")
     if setting is None:

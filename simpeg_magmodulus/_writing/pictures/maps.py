@@ -5,8 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 from scipy import ndimage
 
+from ..._numerics.boreholes import downhole
 from ..._results.result import Result
-from .axes import DATA_NAMES, add_colorbar, axes_or_new, label_in_metres
+from .axes import DATA_NAMES, add_colorbar, axes_or_new, label_in_metres, unit_of
 
 MAPS = ("observed", "predicted", "residual")
 PIXELS = 300
@@ -21,10 +22,11 @@ def plot_data(
     component: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map the data, the fit or the residual, in nT.
+    """Map the data, the fit or the residual, in nT or nT/m.
 
     Stations that share a pixel are averaged, the gaps between them are filled, and ground far
     from any station is left blank. Observed and predicted maps have the same colour scale.
+    Stations down holes are left out, unless there are no others.
 
     Parameters
     ----------
@@ -32,8 +34,8 @@ def plot_data(
         The inversion. For an ensemble, pass its ``reference``.
     which : {"observed", "predicted", "residual"}, optional
         What to map. The residual is observed minus predicted.
-    component : {"modulus", "tmi", "bx", "by", "bz"}, optional
-        Which of the data's components to map. By default the first.
+    component : str, optional
+        Which of the data's components to map, such as "tmi" or "bz". By default the first.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
 
@@ -46,8 +48,10 @@ def plot_data(
         raise TypeError("plot_data takes a Result. For an ensemble, pass ensemble.reference.")
     if which not in MAPS:
         raise ValueError(f"which is {which!r}; choose from {', '.join(MAPS)}.")
-    component = str(result.components[0]) if component is None else component
+    above = ~downhole(result.locations)
+    component = str(result.components[above.argmax()]) if component is None else component
     chosen = result.components == component
+    chosen = chosen & above if (chosen & above).any() else chosen
     if not chosen.any():
         raise ValueError(
             f"component is {component!r}; the data hold {', '.join(components_of(result))}."
@@ -71,7 +75,7 @@ def plot_data(
         ax.plot(*stations.T, ".", color="black", alpha=0.5, markersize=size, markeredgewidth=0)
     ax.set_title(f"{which.capitalize()} {DATA_NAMES[component]}", fontsize="medium")
     label_in_metres(ax, 0, 1)
-    add_colorbar(ax, image, "nT", extend="both")
+    add_colorbar(ax, image, unit_of(component), extend="both")
     return ax
 
 

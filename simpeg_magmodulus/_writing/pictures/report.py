@@ -14,10 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._basics.archive import PathLike, atomic, refuse_existing
+from ..._numerics.boreholes import downhole
 from ..._results.result import Ensemble, Result
 from ..._version import __version__
 from . import facts
 from .curves import plot_convergence, plot_misfit
+from .downhole import downhole_components, plot_downhole
 from .maps import MAPS, components_of, plot_data
 from .region import Region, reference_of, true_cells
 from .scene import describe_scene
@@ -90,7 +92,10 @@ def write_report(
 
 
 def _maps(result: Result) -> list[str]:
-    """Return a row of maps for each component."""
+    """Return a row of maps for each component, and then rows of the readings down holes."""
+    above = result.components[~downhole(result.locations)]
+    logs = [partial(plot_downhole, result, name) for name in downhole_components(result)]
+    rows = [logs[start : start + 3] for start in range(0, len(logs), 3)]
     width, height = np.ptp(result.locations[:, :2], axis=0)
     return [
         _picture(
@@ -99,7 +104,8 @@ def _maps(result: Result) -> list[str]:
             layout="ABC",
         )
         for component in components_of(result)
-    ]
+        if component in above
+    ] + [_picture(row, height=4.5, layout="ABC"[: len(row)]) for row in rows]
 
 
 def _slices(result: Result | Ensemble, truth: np.ndarray) -> dict[str, str]:
