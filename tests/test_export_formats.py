@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import ezdxf
+import h5py
 import numpy as np
 import pyogrio.raw
 import pytest
@@ -56,9 +57,21 @@ def test_vtk_reads_the_models_in_their_cells(run):
         assert_allclose(centre, result.mesh.cell_centers[cell], rtol=0, atol=1e-6)
 
 
+def test_geoh5_links_every_entity_to_its_parent_and_its_type(run):
+    with h5py.File(run[1] / "model.geoh5") as file:
+        project = file["GEOSCIENCE"]
+        assert dict(project["Root/Objects"]) == dict(project["Objects"])
+        children = {key for parent in project["Objects"].values() for key in parent["Data"]}
+        assert children == set(project["Data"])
+        for family, types in ("Objects", "Object types"), ("Data", "Data types"):
+            for key, entity in project[family].items():
+                assert entity.attrs["ID"] == key
+                assert entity["Type"] == project["Types"][types][entity["Type"].attrs["ID"]]
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_geoh5py_reads_the_model_the_bodies_and_the_data(run):
-    geoh5py = pytest.importorskip("geoh5py", reason="on Python 3.11, install it with --no-deps")
+    geoh5py = pytest.importorskip("geoh5py", reason="install it with --no-deps, as .ci/run does")
     result, folder = run
     with geoh5py.Workspace(folder / "model.geoh5", mode="r") as workspace:
         found = {entity.name: entity for entity in workspace.objects}
