@@ -5,6 +5,7 @@ from ._basics.errors import BodiesVanishedError, MagModulusWarning
 from ._basics.threads import set_threads
 from ._fitting.rocks import Rock
 from ._fitting.state import BodyState, LevelSetState
+from ._parts.directives.background import FitBackground
 from ._parts.directives.base import LevelSetDirective
 from ._parts.directives.defaults import default_directives
 from ._parts.directives.history import RecordHistory
@@ -41,6 +42,7 @@ __all__ = [
     "BodyState",
     "Ensemble",
     "EstimateMagnetization",
+    "FitBackground",
     "FitRegional",
     "H1Regularization",
     "LevelSetDirective",

@@ -159,3 +159,9 @@ class Forward:
             return ratios, moments
         ball = moments / (1 + np.reshape(ratios, (-1, 1)) * self._full / 3)
         return ratios, kind(self.demagnetization, cells, ball)
+
+    def columns(self, axes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the (n_data, n_cells) data of unit susceptibility, measured along `axes`."""
+        ratios, moments = self.marginal(cells)
+        each = np.arange(len(axes))
+        return ratios * self.direct.grouped(axes, cells, self.layout.rows, each, moments=moments)

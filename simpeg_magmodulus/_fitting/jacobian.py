@@ -7,6 +7,7 @@ import numpy as np
 from .._numerics.arrays import dot
 from .misfit import Dataset, Misfit
 
+_MOST_ENTRIES = 4_000_000  # of the Jacobian held at a time
 _SAMPLE = 32  # columns whose exact length scales the rough one
 
 
@@ -51,15 +52,28 @@ class Jacobian:
         return self._kappa * np.sum(parts, axis=0)
 
     def squares(self, cells: np.ndarray) -> np.ndarray:
-        """Return the squared length of the columns `cells`, before whitening and projection."""
-        parts = [dataset.forward.squares(axes, cells) for dataset, axes in self._each()]
-        return self._kappa**2 * np.sum(parts, axis=0)
+        """Return the squared length of the whitened columns `cells`, before projection."""
+        if self.misfit.linear.factor is None:
+            parts = [dataset.forward.squares(axes, cells) for dataset, axes in self._each()]
+            return self._kappa**2 * np.sum(parts, axis=0)
+        squares = []
+        for some in np.array_split(
+            cells, 1 + len(cells) * len(self.misfit.places) // _MOST_ENTRIES
+        ):
+            blocks = [d.forward.columns(axes, some) for d, axes in self._each()]
+            squares.append(np.sum(self.misfit.linear.whiten(np.vstack(blocks)) ** 2, axis=0))
+        return self._kappa**2 * np.concatenate(squares)
 
     def rough_lengths(self, cells: np.ndarray) -> np.ndarray:
         """Return an estimate of the length of the columns `cells`, from a sample of them."""
-        rough = self.misfit.sensitivity[cells]
-        sample = slice(None, None, 1 + len(cells) // _SAMPLE)
-        return rough * np.median(np.sqrt(self.squares(cells[sample])) / rough[sample])
+        rough = np.log(self.misfit.sensitivity[cells])
+        ranks = np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE)).astype(int)
+        sample = np.sort(np.argsort(rough)[ranks])
+        ratios = np.log(self.squares(cells[sample]) + 1e-300) / 2 - rough[sample]
+        if self.misfit.linear.factor is None or len(sample) < _SAMPLE:
+            return np.exp(rough + np.median(ratios))
+        # Whitening shortens the broad columns of deep cells the most.
+        return np.exp(rough + np.polynomial.Polynomial.fit(rough[sample], ratios, 2)(rough))
 
     def _each(self) -> Iterator[tuple[Dataset, np.ndarray]]:
         return zip(self.misfit.datasets, self.axes, strict=True)

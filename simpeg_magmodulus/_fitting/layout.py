@@ -71,6 +71,18 @@ class Layout:
         """Which stations are down a hole."""
         return downhole(self.stations)
 
+    def surface_channels(self) -> list[np.ndarray]:
+        """Return the data of each component at the stations that are not down a hole."""
+        above = ~self.spread(self.downhole)
+        return [
+            np.flatnonzero(above & (self.codes == code)) for code in np.unique(self.codes[above])
+        ]
+
+    def envelope(self, field: np.ndarray) -> np.ndarray:
+        """Return for each datum the length of the field or, for a gradient, of its gradients."""
+        lengths = [self.spread(np.linalg.norm(part, axis=1)) for part in np.hsplit(field, [3])]
+        return np.where(np.isin(COMPONENTS, GRADIENTS)[self.codes], lengths[1], lengths[0])
+
     def axes(self, field: np.ndarray, data: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the derivative of each of `data` by its row of the (n, n_channels) `field`.
 

@@ -1,8 +1,10 @@
 """Whatever is linear besides the shape, and so is fitted anew for every shape."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._numerics.arrays import orthonormal
+from .background import Background
 
 
 class LinearTerms:
@@ -14,10 +16,18 @@ class LinearTerms:
     ----------
     columns : dict of str to numpy.ndarray
         For each part, (n_data, k) patterns in nT. Directives put them here.
+    background : Background or None
+        The parts whose size is random instead. They enter as the covariance of the data's errors.
     """
 
     def __init__(self) -> None:
         self.columns: dict[str, np.ndarray] = {}
+        self.background: Background | None = None
+
+    @property
+    def factor(self) -> sp.csr_matrix | None:
+        """The matrix that whitens weighted data, or None while there is no background."""
+        return None if self.background is None else self.background.factor
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
         """Return all the columns, times the data's weights."""
@@ -25,11 +35,11 @@ class LinearTerms:
 
     def whiten(self, weighted: np.ndarray) -> np.ndarray:
         """Return weighted data, or columns of them, with independent errors."""
-        return weighted
+        return weighted if self.factor is None else self.factor @ weighted
 
     def unwhiten(self, whitened: np.ndarray) -> np.ndarray:
         """Return the transpose of `whiten`."""
-        return whitened
+        return whitened if self.factor is None else self.factor.T @ whitened
 
     def basis(self, weights: np.ndarray) -> np.ndarray:
         """Return an orthonormal basis of the whitened columns."""

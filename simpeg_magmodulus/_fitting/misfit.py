@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from .._numerics.arrays import block_labels
 from .._numerics.levelset.bodies import Body
@@ -124,6 +125,37 @@ class Misfit:
             self.weights = weights
             for name in "sensitivity", "even_weights", "_meter":
                 vars(self).pop(name, None)
+        if self.linear.background is not None:
+            self.linear.background.follow(state.memory.setdefault("background", {}), self.weights)
+
+    def learn_background(self) -> None:
+        """Learn the background's covariance from what the bodies leave."""
+        if self.linear.background is None or not self._may_have_background():
+            return
+        learned, before = self.state.memory["background"], self.value
+        envelope = np.concatenate([d.layout.envelope(d.field) for d in self.datasets])
+        self.linear.background.learn(learned, self.weights, self.weighted_residual, envelope)
+        self.reweigh()
+        self.fit_regional()
+        learned["rescaled"] = learned.get("rescaled", 1.0) * before / (self.value or 1)
+
+    def _may_have_background(self) -> bool:
+        """Return whether learning is worth its time."""
+        return self.linear.factor is not None or self.noise(self.residual).coherent
+
+    @property
+    def progress(self) -> float:
+        """`value`, in a unit that does not change when a background is learned."""
+        return self.value * self.state.memory.get("background", {}).get("rescaled", 1.0)
+
+    @cached_property
+    def clearance(self) -> float:
+        """The usual distance from a station to the nearest cell that a body may fill."""
+        grid = self.grid
+        tops = grid.numbers[grid.mask & ~np.pad(grid.mask, [(0, 0), (0, 0), (0, 1)])[:, :, 1:]]
+        sample = self.places[:: 1 + len(self.places) // 2000]
+        distance = np.median(KDTree(grid.centres(tops)).query(sample)[0])
+        return float(max(distance - grid.spacing[2] / 2, grid.spacing[2] / 2))
 
     def fit_regional(self) -> None:
         """Fit the plane, if it is free, to what the bodies leave."""
@@ -131,6 +163,9 @@ class Misfit:
             return
         left = self.observed - self.anomaly - self.state.plane
         self.state.plane = self.state.plane + plane @ self.linear.solve(plane, left, self.weights)
+        if self.linear.background is not None:
+            part = self.linear.background.correlated_part(-self.weighted_residual)
+            self.state.background = part / np.where(self.weights > 0, self.weights, 1)
         self.reweigh()
 
     @property
@@ -180,20 +215,38 @@ class Misfit:
     ) -> tuple[np.ndarray, float]:
         """Return a batch's Vₙ on the band (eqn26) times a cell's volume, and its misfit (eqn20)."""
         cells, filled = front.filled(self.map.width)
-        gradient, total, kappa = np.zeros(len(band)), 0.0, self.map.susceptibility
-        for dataset, rows in self._batches(batch):
+        gradient, kappa = np.zeros(len(band)), self.map.susceptibility
+        parts = list(self._batches(batch))
+        own = np.concatenate([d.span.start + d.data_at(rows)[0] for d, rows in parts])
+        # With a background, a batch is some rows of its factor, and needs the stations they name.
+        mix = None if self.linear.factor is None else self.linear.factor[own]
+        if mix is not None:
+            parts = list(self._batches(np.unique(self._stations[mix.indices])))
+        residual, linearized = np.zeros(len(weights)), []
+        for dataset, rows in parts:
             data, counts = dataset.data_at(rows)
             field = np.repeat(dataset.forward.field(cells, kappa * filled, rows), counts, axis=0)
             axes, at = dataset.layout.axes(field, data), dataset.span.start + data
-            residual = weights[at] * (
+            residual[at] = weights[at] * (
                 dataset.layout.values(field, data) + self.state.plane[at] - self.observed[at]
             )
-            vectors = axes * (weights[at] * residual)[:, None]
-            if len(data) > len(rows):
+            linearized.append((axes, at, counts))
+        whitened = residual[own] if mix is None else mix @ residual
+        residual = residual if mix is None else mix.T @ whitened
+        for (dataset, rows), (axes, at, counts) in zip(parts, linearized, strict=True):
+            vectors = axes * (weights[at] * residual[at])[:, None]
+            if len(at) > len(rows):
                 vectors = np.add.reduceat(vectors, np.cumsum(counts) - counts)
             gradient += dataset.forward.transposed(vectors, band, rows)
-            total += float(residual @ residual) / 2
-        return kappa * gradient / len(batch), total / len(batch)
+        return kappa * gradient / len(batch), float(whitened @ whitened) / 2 / len(batch)
+
+    @cached_property
+    def _stations(self) -> np.ndarray:
+        """Each datum's station, counted over all the surveys."""
+        firsts = np.cumsum([0, *(len(d.layout.stations) for d in self.datasets)])
+        return np.concatenate(
+            [n + d.layout.rows for n, d in zip(firsts, self.datasets, strict=False)]
+        )
 
     def _batches(self, batch: np.ndarray) -> Iterator[tuple[Dataset, np.ndarray]]:
         """Yield each survey that has stations in a batch, and those stations."""
@@ -239,7 +292,7 @@ class Misfit:
     def noise(self, residual: np.ndarray) -> Noise:
         """Measure the noise in a whitened residual, as no less than the cells' own error."""
         least = _CELL_ERROR**2 * self.signal / len(residual)
-        smooth = all(dataset.smooth_errors for dataset in self.datasets)
+        smooth = self.linear.factor is None and all(d.smooth_errors for d in self.datasets)
         return self._meter.measure(residual, max(least, float(smooth)))
 
     @cached_property

@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import cholesky, lapack
 from scipy.spatial import KDTree
 
 from .._numerics.arrays import dot, orthonormal
@@ -58,7 +59,11 @@ class PatchModel:
             (dataset.forward, dataset.forward.direct.moved(self.centres[span]), self.axes[span])
             for dataset, span in zip(misfit.datasets, self.spans, strict=True)
         ]
-        self._linear = orthonormal(sums @ misfit.linear.weighted(misfit.weights))
+        self._whitener = None
+        if (background := misfit.linear.background) and background.factor is not None:
+            factor = cholesky(background.of_patches(sums), lower=True, check_finite=False)
+            self._whitener = lapack.dtrtri(factor, lower=True)[0]
+        self._linear = orthonormal(self._whiten(sums @ misfit.linear.weighted(misfit.weights)))
         self.residual = self.project(sums @ misfit.weighted_residual)
         self.variance = misfit.noise(jacobian.project(misfit.residual)).variance
 
@@ -94,7 +99,11 @@ class PatchModel:
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """Return what the linear terms cannot explain, with independent errors."""
+        values = self._whiten(values)
         return values - self._linear @ (self._linear.T @ values)
+
+    def _whiten(self, values: np.ndarray) -> np.ndarray:
+        return values if self._whitener is None else self._whitener @ values
 
     def _patches(self, focus: np.ndarray) -> np.ndarray:
         """Label the data by the leaves of an octree that is finer near `focus`."""

@@ -96,3 +96,12 @@ class SurveyData(Data):
                 f"{labels.dtype} values of shape {labels.shape}."
             )
         return labels
+
+
+def as_survey_data(data: Data) -> SurveyData:
+    """Return any SimPEG data as `SurveyData`."""
+    if isinstance(data, SurveyData):
+        return data
+    errors = {"relative_error": data.relative_error, "noise_floor": data.noise_floor}
+    known: dict[str, Any] = {name: getattr(data, name, None) for name in ("topography", "crs")}
+    return SurveyData(data.survey, dobs=data.dobs, **errors, **known)

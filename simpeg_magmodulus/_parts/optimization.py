@@ -234,9 +234,11 @@ class StochasticLevelSet(Minimize, Remember):
 
     def _tension(self) -> Tension:
         terms = list(summands(self.parent.reg))
+        labels = None if self.misfit.linear.factor is None else self.state.labels
         if not any(term.weights_keys for _, term in terms):
-            return Tension(self.parent.beta * sum(factor for factor, _ in terms))
-        return Tension(self.parent.beta, np.sum([f * cell_weights(t) for f, t in terms], axis=0))
+            return Tension(self.parent.beta * sum(factor for factor, _ in terms), None, labels)
+        weights = np.sum([factor * cell_weights(term) for factor, term in terms], axis=0)
+        return Tension(self.parent.beta, weights, labels)
 
     def _begin(self, problem: Any, m0: np.ndarray) -> None:
         """Start up an inverse problem at the signed distance of its start."""
@@ -295,7 +297,8 @@ class StochasticLevelSet(Minimize, Remember):
         self.update(field=state.level_set is not published)
 
     def _require_bodies(self, phi: np.ndarray) -> None:
-        if phi.max() <= -self.misfit.map.width / 2:
+        may_be_empty = self.misfit.linear.background is not None
+        if phi.max() <= -self.misfit.map.width / 2 and not may_be_empty:
             raise BodiesVanishedError(
                 f"All bodies vanished in epoch {self.iter + 1}. The anomalies may be too weak for "
                 "cells of this size at this susceptibility: lower the susceptibility, use smaller "

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._basics.archive import PathLike, read_archive, refuse_existing, write_archive
 from .._basics.checks import check_finite
-from .._numerics.arrays import r_squared
+from .._numerics.arrays import orthonormal, r_squared
 from .._numerics.shapes.block import Block
 from .._numerics.shapes.layer import Layer
 from .lookup import numbers_at
@@ -135,6 +135,22 @@ class Result:
     def r_squared(self) -> float:
         """Share of the observed data's variance that the prediction explains."""
         return r_squared(self.observed[~self.outliers], self.predicted[~self.outliers])
+
+    @property
+    def explained(self) -> float:
+        """Share of the anomaly's variance that the bodies alone explain, beyond a plane."""
+        share = []
+        for name in np.unique(self.components):
+            used = (self.components == name) & ~self.outliers
+            both = np.column_stack([self.observed, self.observed - self.predicted + self.regional])[
+                used
+            ]
+            plane = np.column_stack([np.ones(len(both)), self.locations[used, :2]])
+            plane[:, 1:] -= plane[:, 1:].mean(axis=0)
+            plane = orthonormal(plane[:, : 1 if name == "modulus" else 3])
+            anomaly, left = np.sum((both - plane @ (plane.T @ both)) ** 2, axis=0)
+            share.append(1 - left / anomaly if anomaly else 0.0)
+        return float(np.mean(share))
 
     @property
     def misfit(self) -> float:

@@ -4,10 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from .._fitting.misfit import Misfit
-from .._numerics.arrays import r_squared
 from .._numerics.levelset.bodies import Body
+from .coverage import is_profile
 
-_ONE_LINE = 1e-3  # ratio of the stations' variances across and along the survey
 _FEW_CELLS = 40  # a body of fewer has no shape to trust
 _TOUCH, _BE = ("touches", "touch"), ("is", "are")
 _SIDE = (
@@ -25,19 +24,13 @@ _SMALL = (
 
 
 def warnings_about(misfit: Misfit, bodies: list[Body]) -> list[str]:
-    """Return, in plain words and with the remedy, what is wrong with a result."""
-    grid, found = misfit.grid, _about_fit(misfit, len(bodies))
+    """Return, in plain words and with the remedy, what is wrong with the survey and the bodies."""
+    grid, found = misfit.grid, list[str]()
     phi = misfit.state.level_set
-    across, along = np.linalg.eigvalsh(np.cov(misfit.places[:, :2].T))
-    if across < _ONE_LINE * along:
+    if is_profile(misfit.places):
         found.append(
             "The stations lie along one line, so the data say little of the bodies' size or of "
             "where they lie beside it. Add the neighbouring lines."
-        )
-    if not bodies:
-        found.append(
-            "No body fills even half a cell: the anomalies are too weak for cells of this size at "
-            "this susceptibility. Lower the susceptibility, or use smaller cells."
         )
     thickness = grid.to_vector(
         ndimage.distance_transform_cdt(np.pad(grid.to_array(phi > 0, False), 1), "taxicab")[
@@ -47,6 +40,9 @@ def warnings_about(misfit: Misfit, bodies: list[Body]) -> list[str]:
     )
     sides, floor, small = [], [], []
     for number, body in enumerate(bodies, 1):
+        shape = misfit.state.bodies[body.label].shape
+        if shape is not None and thickness[body.cells].max() < 1 + 2 * shape.is_thin:
+            continue  # cells neither limit nor resolve a thin sheet
         indices = grid.indices[body.cells[phi[body.cells] > 0]]
         if np.any((indices[:, :2] == 0) | (indices[:, :2] == np.subtract(grid.mask.shape[:2], 1))):
             sides.append(number)
@@ -62,38 +58,6 @@ def warnings_about(misfit: Misfit, bodies: list[Body]) -> list[str]:
         if numbers:
             found.append(f"{_name(numbers, *verbs)} {text}")
     return found
-
-
-def _about_fit(misfit: Misfit, n_bodies: int) -> list[str]:
-    residual, regional = misfit.residual, misfit.state.regional
-    size = np.sqrt(np.mean(residual**2))
-    fit = r_squared(misfit.observed - regional, misfit.predicted - regional)
-    coherent = misfit.noise(residual).coherent
-    if coherent and (size > 1.4 or fit < 0.9):
-        return [
-            f"The data are not fitted: the residual is {size:.2g} standard deviations and "
-            f"{1 - fit:.1%} of the anomaly's variance, and it is not random. Try another "
-            "susceptibility, a finer or larger mesh, or another magnetization ('estimate')."
-        ]
-    if fit < 0.5:
-        return [
-            f"The data are not fitted: the bodies explain only {max(fit, 0):.0%} of the anomaly's "
-            "variance and the rest looks like noise. Check the data and the susceptibility."
-        ]
-    if size > 1.4:
-        return [
-            f"The data are not fitted to their uncertainties: the residual is {size:.2g} standard "
-            "deviations. It looks random, so the uncertainties are probably too tight: raise them. "
-            "If they are right, there are sources finer than the cells."
-        ]
-    if coherent and size < 0.85 and n_bodies > 5:
-        return [
-            f"The fit is closer than the uncertainties ask ({size:.2g} standard deviations), and "
-            f"takes {n_bodies} bodies. The small and the deep ones may only stand in for weakly "
-            "magnetic rock, levelling errors or a curved regional. Trust those that an ensemble "
-            "finds in every member."
-        ]
-    return []
 
 
 def _name(numbers: list[int], singular: str, plural: str) -> str:

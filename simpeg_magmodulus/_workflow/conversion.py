@@ -9,12 +9,14 @@ from simpeg import Data
 from .._basics.checks import check_choice, check_deviations, check_observed
 from .._basics.threads import serial_blas
 from .._fitting.layout import TOTAL_FIELDS, Layout, plane_columns
+from .._fitting.levelling import line_levels
 from .._numerics.arrays import orthonormal
-from .._parts.data import SurveyData
+from .._parts.data import SurveyData, as_survey_data
 from .._parts.receivers import ModulusReceiver
 from .._parts.survey import layout_of, make_survey
 from .dipoles import broad_field
 from .equivalent_layer import layer_field
+from .screening import screen
 
 # An exact total field is converted again, less what it adds to the projection, until that changes
 # by less than this share of the anomaly: the conversion's own error is several times more.
@@ -55,15 +57,6 @@ def total_field_of(data: Data, given: str | None) -> str:
     return check_choice("total_field", given, TOTAL_FIELDS)
 
 
-def as_survey_data(data: Data) -> SurveyData:
-    """Return any SimPEG data as `SurveyData`."""
-    if isinstance(data, SurveyData):
-        return data
-    errors = {"relative_error": data.relative_error, "noise_floor": data.noise_floor}
-    known: dict[str, Any] = {name: getattr(data, name, None) for name in ("topography", "crs")}
-    return SurveyData(data.survey, dobs=data.dobs, **errors, **known)
-
-
 def remove_plane(layout: Layout, observed: np.ndarray) -> np.ndarray:
     """Return a modulus as it is, and other data less their best plane."""
     if layout.is_modulus:
@@ -82,6 +75,7 @@ def to_modulus(data: Data, *, total_field: str | None = None) -> Data:
     Three components convert directly. A single component goes through equivalent sources: a few
     deep dipoles, and a layer whose depth and damping are chosen by predicting left-out lines. A
     regional plane is fitted with them and left out. No direction of magnetization is assumed.
+    Spikes and stray stations are left out first, and each line's level is removed.
 
     Parameters
     ----------
@@ -98,9 +92,37 @@ def to_modulus(data: Data, *, total_field: str | None = None) -> Data:
         One modulus a station in nT, in input order. From a single component, the standard
         deviations cover the conversion's own error, which is smooth and so does not average out.
     """
+    unpack(data)
+    screening = screen(data, getattr(data, "topography", None))
+    modulus = convert(screening.data, total_field, level=True)
+    layout, notes = layout_of(data.survey), modulus.notes + screening.warnings
+    bad, stations = per_modulus(layout, screening.outliers), layout.spread(layout.stations)
+    if layout.is_modulus or not bad.any():
+        return (
+            modulus.replaced(survey=data.survey, dobs=data.dobs) if layout.is_modulus else modulus
+        )
+    stations = stations if len(stations) == len(bad) else stations[layout.triplets()[:, 0]]
+    survey = make_survey([ModulusReceiver(stations)], layout.field)
+    if unpack(modulus)[2] is None:
+        return modulus.replaced(survey=survey, notes=notes)
+    deviations = np.where(bad, modulus.dobs.max(), modulus.standard_deviation)
+    return modulus.replaced(survey=survey, notes=notes, standard_deviation=deviations)
+
+
+def per_modulus(layout: Layout, values: np.ndarray) -> np.ndarray:
+    """Return one value a modulus, given one a datum: the largest of a station's three."""
+    return values if len(layout.names) == 1 else values[layout.triplets()].max(axis=1)
+
+
+@serial_blas()
+def convert(data: Data, total_field: str | None, level: bool) -> SurveyData:
+    """Return the modulus of data with no bad stations, without their line levels if asked."""
+    data = as_survey_data(data)
     layout, observed, deviations = unpack(data)
-    layout = replace(layout, exact=total_field_of(data, total_field) == "exact")
-    notes = list(getattr(data, "notes", []))
+    layout, notes = (
+        replace(layout, exact=total_field_of(data, total_field) == "exact"),
+        data.notes[:],
+    )
     if layout.is_modulus:
         stations, modulus = layout.stations, observed
     elif len(layout.names) > 1:
@@ -118,7 +140,10 @@ def to_modulus(data: Data, *, total_field: str | None = None) -> Data:
         )
         if layout.downhole.any():
             raise ValueError("One component down a hole has no modulus. Convert the surface data.")
-        remove_plane(layout, observed)
+        anomaly = remove_plane(layout, observed)
+        if level and (levels := line_levels(layout, anomaly, data.lines)).any():
+            observed = observed - levels
+            notes.append(f"Line levels of {levels.std():.2g} nT (rms) were taken out.")
         broad, detail, depth, error = _equivalent_field(layout, observed, weights)
         modulus = np.linalg.norm(broad + detail, axis=1)
         # The layer's own share of the field is good to about a fifth.
@@ -133,12 +158,14 @@ def to_modulus(data: Data, *, total_field: str | None = None) -> Data:
         make_survey([ModulusReceiver(stations)], layout.field),
         dobs=modulus,
         standard_deviation=deviations,
-        topography=getattr(data, "topography", None),
-        crs=getattr(data, "crs", None),
+        topography=data.topography,
+        crs=data.crs,
         notes=notes,
-        converted=getattr(data, "converted", False)
-        if layout.is_modulus
-        else len(layout.names) == 1,
+        lines=None if data.lines is None else per_modulus(layout, data.lines),
+        file_lines=None if data.file_lines is None else per_modulus(layout, data.file_lines),
+        grid_north=data.grid_north,
+        gridded=data.gridded,
+        converted=data.converted if layout.is_modulus else len(layout.names) == 1,
     )
 
 

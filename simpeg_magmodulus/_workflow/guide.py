@@ -5,9 +5,9 @@ from simpeg import Data
 from simpeg.potential_fields import magnetics
 
 from .._fitting.layout import COMPONENTS, GRADIENTS, Layout
+from .._parts.data import as_survey_data
 from .._parts.receivers import ModulusReceiver
 from .._parts.survey import layout_of, make_survey
-from .conversion import as_survey_data
 
 # The components that tell most about the others come first: a field before its gradients, and a
 # vertical derivative before a horizontal one, which is blind to bodies that strike along it.

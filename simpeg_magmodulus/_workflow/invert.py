@@ -37,6 +37,7 @@ def invert(
     simplify: bool = True,
     demagnetization: bool = False,
     total_field: str | None = None,
+    background: str = "auto",
     random_seed: int | None = 0,
     progress: bool = True,
     checkpoint: PathLike | None = None,
@@ -83,6 +84,10 @@ def invert(
     total_field : {"projected", "exact"}, optional
         Whether tmi is the anomaly projected on the inducing field, or the change in the field's
         length. By default exact for data from `read_survey`, else projected, as in SimPEG.
+    background : {"auto", "plane"}, optional
+        ``"auto"`` sets bad stations aside, learns from the data what is not a body (host rock,
+        cover, a curved regional, a level for each line), and keeps only the bodies that stand out
+        from it. ``"plane"`` allows for a regional plane and nothing else.
     random_seed : int, optional
         One seed gives one result. None takes a new one, which the result's settings record.
     progress : bool, optional
@@ -125,6 +130,7 @@ def invert(
         simplify=simplify,
         demagnetization=demagnetization,
         total_field=total_field,
+        background=background,
     )
     if mesh is None and not isinstance(starting_model, str | None):
         raise ValueError("starting_model needs the mesh that it refers to.")

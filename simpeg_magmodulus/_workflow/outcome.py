@@ -87,21 +87,10 @@ def make_result(
         body_labels=labels,
         shapes={n: shapes[b.label].geometry for n, b in enumerate(bodies, 1) if b.label in shapes},
         history=history,
-        warnings=_warnings(misfit, bodies),
+        warnings=warnings_about(misfit, bodies),
         assumptions=notes,
         settings=settings,
     )
-
-
-def _warnings(misfit: Misfit, bodies: list[Body]) -> list[str]:
-    """Return the warnings, less those about cells for a sheet, which cells do not limit."""
-    phi, records = misfit.state.level_set, misfit.state.bodies
-    shapes = {body: records[body.label].shape for body in bodies}
-    thin = [bool(s and (s.is_thin or phi[b.cells].max() <= 0)) for b, s in shapes.items()]
-    if not any(thin):
-        return warnings_about(misfit, bodies)
-    found = warnings_about(misfit, bodies[: thin.index(True)])
-    return [text for text in found if not text.startswith("No body")]
 
 
 def _cells_of(body: Body, shape: Shape | None, grid: Grid, phi: np.ndarray) -> np.ndarray:

@@ -18,17 +18,19 @@ from .._fitting.layout import COMPONENTS, GRADIENTS, Layout
 from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
 from .._parts.constraints import held_cells
+from .._parts.data import as_survey_data
 from .._parts.directives.magnetization import NO_DIRECTION
 from .._parts.maps import BODY_SHARE, LevelSetMap
 from .._parts.meshes import check_active, check_mesh, make_grid
 from .._parts.simulation import BaseSimulation3D, Simulation3DComponents, Simulation3DModulus
 from .._parts.survey import layout_of
 from . import version_1
-from .conversion import as_survey_data, remove_plane, to_modulus, total_field_of, unpack
+from .conversion import convert, per_modulus, remove_plane, total_field_of, unpack
 from .coverage import extent, surface
 from .guide import guide_of
 from .mesh_design import below_ground, design_mesh
 from .north import turned
+from .screening import screen
 
 Direction = tuple[float, float] | None
 _BYTES_PER_CELL, _BYTES_PER_DATUM = 400, 600  # of the inversion, beside its engine
@@ -63,6 +65,10 @@ class Problem:
     fit: str
     engine_name: str
     simplify: bool
+    background: str
+    #: The data that are set aside, and mended in `data`; and the warnings that name them.
+    outliers: np.ndarray
+    set_aside: list[str]
     notes: list[str]
     mesh_notes: list[str]
     drill_holes: tuple[Any, Any]
@@ -73,7 +79,13 @@ class Problem:
     @cached_property
     def modulus(self) -> Data:
         """The data as moduli, with uncertainties."""
-        return with_deviations(to_modulus(self.guide, total_field=self.total_field))[0]
+        return with_deviations(
+            convert(
+                self.guide,
+                self.total_field,
+                level=self.fit == "modulus" and self.background == "auto",
+            )
+        )[0]
 
     @property
     def target(self) -> Data:
@@ -85,6 +97,12 @@ class Problem:
     def turning(self) -> bool:
         """Whether every run needs the engine for more than one direction."""
         return bool(self.estimate or self.demagnetization)
+
+    def of_target(self, values: np.ndarray) -> np.ndarray:
+        """Return one value for each of the target's data, given one for each of `data`."""
+        return (
+            values if self.target is self.data else per_modulus(layout_of(self.data.survey), values)
+        )
 
     @cached_property
     def engine(self) -> Engine:
@@ -168,6 +186,7 @@ def prepare(
     simplify: bool = True,
     demagnetization: bool = False,
     total_field: str | None = None,
+    background: str = "auto",
 ) -> Problem:
     """Check the arguments of `invert`, and choose what they leave open. Nothing here is slow."""
     options = {k: v for k, v in locals().items() if k not in ("data", "earlier")}
@@ -176,6 +195,13 @@ def prepare(
     given_data = data
     check_engine(engine)
     check_choice("fit", fit, ("measured", "modulus"))
+    if topography is None and active_cells is None:
+        topography = getattr(data, "topography", None)
+    points = None if topography is None else check_points("topography", topography)
+    outliers, set_aside = np.zeros(len(unpack(data)[1]), bool), list[str]()
+    if check_choice("background", background, ("auto", "plane")) == "auto":
+        top = None if mesh is None else check_mesh(mesh).nodes_z[-1]
+        data, outliers, set_aside = screen(data, top if points is None else points)
     data, notes = with_deviations(data)
     layout = layout_of(data.survey)
     guide = guide_of(data)
@@ -191,9 +217,6 @@ def prepare(
         raise ValueError(NO_DIRECTION)
     direction = None if estimate else turned(check_direction(magnetization), grid_north)
 
-    if topography is None and active_cells is None:
-        topography = getattr(data, "topography", None)
-    points = None if topography is None else check_points("topography", topography)
     if mesh is None and active_cells is not None:
         raise ValueError("active_cells needs the mesh that it refers to.")
     design = _cells if earlier is None else earlier.cells
@@ -221,6 +244,9 @@ def prepare(
         fit=fit,
         engine_name=engine,
         simplify=bool(simplify),
+        background=background,
+        outliers=outliers,
+        set_aside=set_aside,
         notes=notes,
         mesh_notes=mesh_notes,
         drill_holes=(inside, outside),

@@ -12,6 +12,7 @@ from simpeg.inversion import BaseInversion
 
 from .._basics.threads import serial_blas
 from .._fitting.rocks import Rock, shared_susceptibility
+from .._parts.directives.background import FitBackground
 from .._parts.directives.defaults import default_directives
 from .._parts.directives.history import RecordHistory
 from .._parts.directives.magnetization import EstimateMagnetization
@@ -24,6 +25,7 @@ from .._parts.survey import layout_of
 from .._results.result import Result
 from .._version import __version__
 from .checkpoint import Checkpoint
+from .fit_quality import describe_background, restore_outliers, warnings_about_fit
 from .lead_in import first_model
 from .north import to_users_north
 from .outcome import make_result
@@ -32,10 +34,8 @@ from .problem import Direction, Problem
 from .progress import ShowProgress
 
 _MOST_EPOCHS = 56
-_LARGE, _MOST_EPOCHS_IF_LARGE = (
-    1e6,
-    32,
-)  # over so many cells, late epochs take long and change little
+# Over so many cells, late epochs take long and change little.
+_LARGE, _MOST_EPOCHS_IF_LARGE = 1e6, 32
 _MODULUS_EPOCHS = 2  # a converted modulus has smooth errors, and bodies would bend to fit them
 _CFL = 0.5  # a start from the data is near enough for long steps
 _LIBRARIES = (
@@ -71,11 +71,20 @@ def solve(
         converted = not isinstance(start, np.ndarray) or problem.fit == "modulus"
         extra["notes"] = list(getattr(problem.modulus if converted else problem.data, "notes", []))
 
+    background = None
+    if problem.background == "auto":
+        lines = getattr(problem.data, "lines", None)
+        lines = None if lines is None else problem.of_target(lines)
+        background = FitBackground(lines=lines, outliers=problem.of_target(problem.outliers))
     dealers = [AssignRocks(rocks)] if rocks else []
     turners = (
         [EstimateMagnetization(per_body=problem.estimate == "per_body")] if problem.estimate else []
     )
-    directives = [*dealers, *turners, *default_directives(simplify=problem.simplify)]
+    directives = [
+        *dealers,
+        *turners,
+        *default_directives(simplify=problem.simplify, background=background),
+    ]
     misfit, display = problem.misfit(problem.target, chi_map, direction), ShowProgress(progress)
     try:
         helpers = [display] if checkpoint is None else [checkpoint, display]
@@ -92,6 +101,7 @@ def solve(
     settings = {
         **settings_of(problem, material),
         "fit": problem.fit,
+        "background": problem.background,
         "engine": problem.engine_name,
         "simplify": problem.simplify,
         "random_seed": seed,
@@ -107,9 +117,13 @@ def solve(
         *problem.mesh_notes,
         *assumptions(problem, material),
     ]
-    if not misfit.simulation.forward.layout.is_modulus:
-        notes.append("A regional plane was fitted together with the bodies.")
+    notes += describe_background(optimizer.misfit)
     result = make_result(problem, optimizer.misfit, history, notes, settings)
+    restore_outliers(problem, result)
+    result.warnings[:0] = [
+        *problem.set_aside,
+        *warnings_about_fit(problem, optimizer.misfit, result),
+    ]
     result.warnings.extend(text for dealer in dealers for text in dealer.warnings)
     result.warnings.extend(warnings_about_rocks(problem, result))
     return to_users_north(result, problem.grid_north)

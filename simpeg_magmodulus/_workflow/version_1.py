@@ -18,7 +18,7 @@ from .._numerics.arrays import block_means, orthonormal
 from .._parts.meshes import check_active, make_grid
 
 #: The arguments of `invert` that make it work as it did then.
-OPTIONS: dict[str, Any] = {"total_field": "projected"}
+OPTIONS: dict[str, Any] = {"total_field": "projected", "background": "plane"}
 _LAYERS, _MARGIN = 32, 4
 
 

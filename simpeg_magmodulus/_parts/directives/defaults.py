@@ -2,6 +2,7 @@
 
 from simpeg.directives import InversionDirective
 
+from .background import FitBackground
 from .history import RecordHistory
 from .magnetization import EstimateMagnetization
 from .regional import FitRegional
@@ -13,7 +14,10 @@ _FINAL_CFL = 0.1  # Newton steps settle by themselves, so the step need not shri
 
 
 def default_directives(
-    *, estimate_magnetization: bool = False, simplify: bool = True
+    *,
+    estimate_magnetization: bool = False,
+    simplify: bool = True,
+    background: FitBackground | None = None,
 ) -> list[InversionDirective]:
     """Make the directives that `invert` gives to `StochasticLevelSet`.
 
@@ -26,6 +30,8 @@ def default_directives(
         Include `EstimateMagnetization`.
     simplify : bool, optional
         Include `SimplifyBodies`.
+    background : FitBackground, optional
+        Use this in place of `FitRegional`, as `invert` does by default.
 
     Returns
     -------
@@ -38,7 +44,7 @@ def default_directives(
         StopWhenSteady(),
         *([SimplifyBodies()] if simplify else []),
         *([EstimateMagnetization()] if estimate_magnetization else []),
-        FitRegional(),
+        background or FitRegional(),
         NewtonFinish(),
         StepDecay(_FINAL_CFL),
         AdaptH1Weight(keep_beta=True),

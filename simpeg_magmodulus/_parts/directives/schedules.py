@@ -6,6 +6,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..._basics.checks import check_count, check_positive
+from ..._fitting.misfit import Misfit
+from ..._fitting.noise import Noise
 from ..._numerics.levelset.equations import within
 from .base import LevelSetDirective, Turn, acts_at
 
@@ -18,6 +20,10 @@ _FIRST_FACTOR, _COOLING, _STALLED, _SETTLING_EPOCHS = 50.0, 0.7, 0.95, 10
 # cost over half.
 _ERROR_ENERGY, _RESIDUAL_SHARES = 0.004, (0.06, 0.6)
 _SIGNAL_SHARE = 0.05  # of the anomaly's energy at most, or the tension would shrink the bodies
+# Whitened data need no allowance for a coherent residual, and their tension keeps volumes. It is
+# this share of the plain one, which makes axes of 2 to 1 cost a body of 500 cells about 4
+# variances, and it starts only this power of the factor higher.
+_WHITENED_TENSION, _WHITENED_COOLING = 0.4, 0.3
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
 
@@ -61,7 +67,8 @@ class AdaptH1Weight(LevelSetDirective):
     β is a tension times the residual's variance at the scale of bodies. It is large while the
     fit is poor or the errors are correlated, which keeps the surfaces simple. The tension starts
     50 times higher, falls whenever the misfit stalls, and is capped so that it shrinks the bodies
-    by a few per cent at most.
+    by a few per cent at most. Against a learned background it rounds the bodies without shrinking
+    them, and starts 3 times higher.
 
     Parameters
     ----------
@@ -84,7 +91,7 @@ class AdaptH1Weight(LevelSetDirective):
 
     def endIter(self) -> None:
         """Set the next epoch's β."""
-        memory, value = self.memory, self._misfit.value
+        memory, value = self.memory, self._misfit.progress
         stalled = value > _STALLED * memory["misfit"]
         if stalled and (self.opt.newton or self.opt.iter > _SETTLING_EPOCHS):
             memory["factor"] = max(1.0, _COOLING * memory["factor"])
@@ -95,13 +102,22 @@ class AdaptH1Weight(LevelSetDirective):
         if self.keep_beta and self.invProb.beta != self.memory["beta"]:
             return
         misfit = self._misfit
-        white, variance, n_blocks, _ = misfit.noise(misfit.residual)
+        noise = misfit.noise(misfit.residual)
+        rule = self._against_noise if misfit.linear.factor is None else self._against_background
+        self.invProb.beta = float(rule(misfit, noise))
+        self.memory["beta"] = _ADAPTED[self.invProb] = self.invProb.beta
+
+    def _against_noise(self, misfit: Misfit, noise: Noise) -> float:
         area = max(1, int(within(self.state.level_set, misfit.grid.size / 2).sum()))
         signal, tension = misfit.signal, self.tension * self.memory["factor"]
         share = np.clip(_ERROR_ENERGY * signal / (misfit.value or 1), *_RESIDUAL_SHARES)
-        beta = np.clip(share * variance * n_blocks / area, tension * white, tension * variance)
-        self.invProb.beta = float(min(beta, _SIGNAL_SHARE * signal / area))
-        self.memory["beta"] = _ADAPTED[self.invProb] = self.invProb.beta
+        beta = share * noise.variance * noise.n_blocks / area
+        beta = np.clip(beta, tension * noise.white, tension * noise.variance)
+        return min(beta, _SIGNAL_SHARE * signal / area)
+
+    def _against_background(self, misfit: Misfit, noise: Noise) -> float:
+        factor = self.memory["factor"] ** _WHITENED_COOLING
+        return _WHITENED_TENSION * self.tension * factor * noise.variance
 
 
 @acts_at(Turn.STEP)
@@ -124,7 +140,7 @@ class NewtonFinish(LevelSetDirective):
 
     def endIter(self) -> None:
         """Compare the misfit with the last epoch's."""
-        value = self._misfit.value
+        value = self._misfit.progress
         if value > (1 - self.gain) * self.memory["misfit"]:
             self.opt.newton = True
         self.memory["misfit"] = value
@@ -157,7 +173,7 @@ class StopWhenSteady(LevelSetDirective):
         opt = self.opt
         if opt.iter % self.every:
             return
-        value, filled = self._misfit.value, opt.misfit.filled.astype(np.float32)
+        value, filled = self._misfit.progress, opt.misfit.filled.astype(np.float32)
         last, self.memory["filled"] = self.memory.get("filled"), filled
         undisturbed = self.state.last_edit <= opt.iter - self.every
         before, self.memory["misfit"] = self.memory.get("misfit", np.inf), value
@@ -169,4 +185,4 @@ class StopWhenSteady(LevelSetDirective):
 
 def moved_share(before: np.ndarray, after: np.ndarray) -> float:
     """Return the share of the volume that changed place between two sets of filled fractions."""
-    return float(np.abs(after - before).sum() / (after.sum() + before.sum()))
+    return float(np.abs(after - before).sum() / (after.sum() + before.sum() or 1))

@@ -6,10 +6,17 @@ from scipy import ndimage
 from ..._basics.checks import check_count, check_positive
 from ..._fitting.jacobian import Jacobian
 from ..._fitting.patches import Allowance, PatchModel, is_compact
-from ..._numerics.levelset.bodies import Body
+from ..._fitting.significance import DEGREE, least_gain, needed, weigh
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_SEEDS = 400  # candidates a round
+_SEED_SHARE = 0.7  # of the gain that a body needs against a background: a seed is only a ball
+_CLEAR, _APART = 1.5, 6  # cells from a surface, and between seeds
+_LEAST_SEED, _SAFE_SEED = 0.5, 8  # cells: less holds no cell's centre, and more may overshoot
+# The start's bodies are rough, so they need only this share of the gain at first, and all of it
+# after so many epochs.
+_FIRST_SHARE, _GRACE = 0.3, 16
+_SEEDING = 0.75  # share of the epochs in which a seed still has time to grow
 
 
 @acts_at(Turn.SEED)
@@ -36,19 +43,19 @@ class SeedBodies(LevelSetDirective):
     def endIter(self) -> None:
         """Look for missing bodies."""
         opt = self.opt
-        if opt.iter % self.every or self._is_last or opt.iter > 0.75 * opt.maxIter:
+        if opt.iter % self.every or self._is_last or opt.iter > _SEEDING * opt.maxIter:
             return
         misfit, grid = self._misfit, self.opt.misfit.grid
         jacobian = Jacobian(misfit)
         residual = jacobian.project(misfit.residual)
-        cells, pull = self._candidates(jacobian, residual)
+        cells, descent = self._candidates(jacobian, residual)
         if not len(cells):
             return
-        volumes = pull / jacobian.squares(cells)
-        chosen = self._distinct(cells, volumes * pull, misfit.noise(residual).white)
+        volumes = descent / jacobian.squares(cells)
+        chosen = self._distinct(cells, volumes * descent, misfit.noise(residual).white)
         if not len(chosen):
             return
-        cells, volumes, gains = cells[chosen], volumes[chosen], (volumes * pull)[chosen]
+        cells, volumes, gains = cells[chosen], volumes[chosen], (volumes * descent)[chosen]
         # Noise is judged on what the seeds leave, as they may be most of the residual.
         change = jacobian.times(cells, volumes)
         scale = min(1.0, -(residual @ change) / (change @ change))
@@ -58,13 +65,16 @@ class SeedBodies(LevelSetDirective):
             # What the present bodies can explain by deforming needs no new one.
             model = PatchModel(jacobian, np.concatenate([cells, *(body.cells for body in bodies)]))
             allow = Allowance(
-                [model.deformations(body, 3) for body in bodies], len(model.residual), variance
+                [model.deformations(body, DEGREE) for body in bodies], len(model.residual), variance
             )
             columns = allow(model.times(cells, np.eye(len(cells))))
-            pull = np.maximum(-allow(model.residual) @ columns, 0)
-            wanted = pull / np.sum(columns**2, axis=0)
-            volumes, gains = np.maximum(volumes, np.minimum(wanted, 8)), variance * wanted * pull
-        chosen = np.flatnonzero((gains > self.significance * variance) & (volumes > 0.5))
+            descent = np.maximum(-allow(model.residual) @ columns, 0)
+            wanted = descent / np.sum(columns**2, axis=0)
+            volumes, gains = (
+                np.maximum(volumes, np.minimum(wanted, _SAFE_SEED)),
+                variance * wanted * descent,
+            )
+        chosen = np.flatnonzero((gains > self._least * variance) & (volumes > _LEAST_SEED))
         if not len(chosen):
             return
         phi = grid.to_array(opt.xc, -grid.limit)
@@ -75,30 +85,36 @@ class SeedBodies(LevelSetDirective):
         self.memory["tried"] = np.r_[self.memory["tried"], cells[chosen]]
         self._go_on_from(grid.to_vector(phi, -grid.limit))
 
+    @property
+    def _least(self) -> float:
+        return _SEED_SHARE * least_gain(self.opt.misfit, self.significance / _SEED_SHARE)
+
     def _candidates(
         self, jacobian: Jacobian, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells that locally match the residual best, and the descent there."""
-        misfit, grid = self._misfit, self.opt.misfit.grid
+        grid = self.opt.misfit.grid
         lattice = grid.numbers[::2, ::2, ::-2]
         cells = np.sort(lattice[lattice >= 0])
-        pull = np.zeros(grid.n_cells)
-        pull[cells] = -jacobian.transposed(residual, cells)
-        score = np.where(lattice >= 0, (pull / misfit.sensitivity)[lattice], 0)
+        descent = np.zeros(grid.n_cells)
+        descent[cells] = -jacobian.transposed(residual, cells)
+        match = np.zeros(grid.n_cells)
+        match[cells] = descent[cells] / jacobian.rough_lengths(cells)
+        score = np.where(lattice >= 0, match[lattice], 0)
         peaks = lattice[(score > 0) & (score == ndimage.maximum_filter(score, 3))]
-        peaks = peaks[self.opt.xc[peaks] < -1.5 * grid.spacing.max()]
+        peaks = peaks[self.opt.xc[peaks] < -_CLEAR * grid.spacing.max()]
         peaks = np.setdiff1d(peaks, np.r_[self.memory["tried"], self.state.outside])
-        best = np.sort(peaks[np.argsort(-(pull / misfit.sensitivity)[peaks])[:_MOST_SEEDS]])
-        return best, pull[best]
+        best = np.sort(peaks[np.argsort(-match[peaks])[:_MOST_SEEDS]])
+        return best, descent[best]
 
     def _distinct(self, cells: np.ndarray, gains: np.ndarray, variance: float) -> np.ndarray:
         """Return the places of the seeds worth having that lie apart from any better one."""
         points = self.opt.misfit.grid.centres(cells)
         chosen: list[int] = []
-        apart = 6 * self.opt.misfit.grid.spacing.max()
+        apart = _APART * self.opt.misfit.grid.spacing.max()
         for place in np.argsort(-gains):
             distances = np.linalg.norm(points[chosen] - points[place], axis=1)
-            if gains[place] > self.significance * variance and np.all(distances > apart):
+            if gains[place] > self._least * variance and np.all(distances > apart):
                 chosen.append(place)
         return np.sort(np.array(chosen, int))
 
@@ -114,10 +130,12 @@ def _add_ball(phi: np.ndarray, centre: np.ndarray, radius: float, spacing: np.nd
 
 @acts_at(Turn.REMOVE)
 class RemoveSpecks(LevelSetDirective):
-    """Removes small bodies that the data do not need.
+    """Removes the bodies that the data do not need, and measures the others' significance.
 
-    A speck goes if the misfit would hardly rise without it, once the larger bodies have deformed
-    to make up for it. A body that a drill hole passes through stays.
+    A body goes if the misfit would hardly rise without it, once the larger bodies have deformed
+    to make up for it. Against a learned background it must bring a fall of 100 variances at least,
+    because host rock has stronger patches than a Gaussian would. A body that a drill hole passes
+    through stays, and so does the largest unless there is a `FitBackground`.
 
     Parameters
     ----------
@@ -132,52 +150,39 @@ class RemoveSpecks(LevelSetDirective):
         self.significance = check_positive("significance", significance)
         self.every = check_count("every", every)
 
+    def open(self) -> None:
+        """Test the start's bodies against the background, which they may be part of."""
+        misfit = self._misfit
+        while misfit.linear.factor is not None and self._prune(_FIRST_SHARE):
+            misfit.learn_background()
+
     def endIter(self) -> None:
-        """Test the small bodies, smallest first."""
-        opt, misfit = self.opt, self._misfit
-        if opt.iter % self.every or self._is_last:
-            return
-        bodies = misfit.bodies()
-        specks = [
-            body
-            for body in reversed(bodies[1:])
-            if not np.isin(body.cells, self.state.inside).any()
-        ]
-        if not specks:
-            return
-        needless = self._needless(bodies, specks) if is_compact(bodies) else self._idle(specks)
+        """Test the bodies, smallest first."""
+        epoch = self.state.epoch
+        if self._is_last and self.opt.misfit.linear.background is not None:
+            self._prune(1.0)
+        elif epoch % self.every == 0 and not self._is_last:
+            self._prune(min(1, _FIRST_SHARE + (1 - _FIRST_SHARE) * epoch / _GRACE))
+
+    def close(self) -> None:
+        """Measure the significance of the last bodies."""
+        self._weigh(0.0)
+
+    def _weigh(self, least: float) -> dict[int, float]:
+        gains = weigh(self._misfit, least)
+        for label, gain in gains.items():
+            self.state.bodies[label].significance = float(np.sqrt(gain))
+        return gains
+
+    def _prune(self, share: float) -> bool:
+        """Remove the bodies below a share of the least gain, and return whether there were any."""
+        misfit, state = self._misfit, self.state
+        least = max(self.significance, share * least_gain(misfit, self.significance))
+        bodies = misfit.bodies()[misfit.linear.background is None :]
+        gains = self._weigh(least) if bodies else {}
+        needless = [b.cells for b in bodies if gains[b.label] < needed(misfit, b, least)]
         if needless:
-            phi = opt.xc.copy()
-            phi[np.concatenate([body.cells for body in needless])] = -misfit.grid.limit
+            phi = state.level_set.copy()
+            phi[np.concatenate(needless)] = -misfit.grid.limit
             self._go_on_from(phi)
-
-    def _needless(self, bodies: list[Body], specks: list[Body]) -> list[Body]:
-        """Return the specks that the larger bodies can stand in for."""
-        model = PatchModel(Jacobian(self._misfit), np.concatenate([b.cells for b in bodies]))
-        modes = [model.deformations(body, 3) for body in bodies]
-        residual, needless = model.residual, []
-        for speck in specks:
-            allow = Allowance(modes[: bodies.index(speck)], len(residual), model.variance)
-            without = residual - model.effect([speck])
-            if np.sum(allow(without) ** 2) - np.sum(allow(residual) ** 2) < self.significance:
-                needless.append(speck)
-                residual = without
-        return needless
-
-    def _idle(self, specks: list[Body]) -> list[Body]:
-        """Return the specks that explain next to nothing, with everything else held."""
-        misfit, jacobian = self._misfit, Jacobian(self._misfit)
-        specks = [speck for speck in specks if speck.volume < 27]
-        if not specks:
-            return []
-        cells = np.sort(np.concatenate([speck.cells for speck in specks]))
-        pull, length = np.zeros((2, misfit.grid.n_cells))
-        pull[cells] = jacobian.transposed(misfit.residual, cells)
-        length[cells] = jacobian.rough_lengths(cells)
-        least = self.significance * misfit.noise(misfit.residual).variance
-        return [
-            speck
-            for speck in specks
-            if (speck.filled @ length[speck.cells]) ** 2 - 2 * speck.filled @ pull[speck.cells]
-            < least
-        ]
+        return bool(needless)

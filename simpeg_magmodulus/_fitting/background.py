@@ -1,0 +1,200 @@
+"""The background as correlated noise: learning its covariance, and whitening by it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from .._numerics.arrays import block_labels, block_means
+from .._numerics.ground.covariance import LEVEL, STATED, WHITE, Covariance, azimuthal_harmonics
+from .._numerics.ground.lines import find_lines
+from .._numerics.ground.vecchia import Likelihood, conditioning_sets, whitener
+from .._numerics.sensitivity.geometry import unit_vector
+from .layout import COMPONENTS, Layout
+
+_FEWEST = 60  # data in a channel, from which anything can be learned
+_SHALLOWEST = 0.8  # of the clearance, for sources that crop out under the lowest stations
+_DEEPEST = 1.0  # of the survey's width: a deeper layer is a plane
+_MOST_LAYERS = 10
+_DRAPE = 4  # the stations' usual height is taken over this many clearances
+# A background is kept if it raises twice the log likelihood by this much, which chance does about
+# once in a thousand, and is this share of the bodies' anomaly, which cells' errors are not.
+# One that is a larger share still needs no test.
+_EVIDENCE, _LEAST_SHARE, _PLAIN_SHARE = 25.0, 0.01, 0.25
+_LEAST_TEXTURE = 0.005  # of the bodies' field: cells match no body more closely
+_SAMPLE = 2000  # stations, for their usual spacing
+_PATCH_DEPTH = 1.0  # a mean over a patch is like a reading this many of its radii higher
+
+
+@dataclass(eq=False)
+class Channel:
+    """One component of one survey, at its stations above ground.
+
+    Attributes
+    ----------
+    own, data : numpy.ndarray
+        Its data's places in the survey's, and in those of all the surveys.
+    lines : numpy.ndarray or None
+        Their lines, if those are known.
+    clearance : float
+        The usual distance from the stations down to the ground, in metres.
+    smooth_errors : bool
+        Whether the errors do not show in a residual, so that the stated ones must stand.
+    """
+
+    layout: Layout
+    own: np.ndarray
+    data: np.ndarray
+    lines: np.ndarray | None
+    clearance: float
+    smooth_errors: bool
+
+    @cached_property
+    def sets(self) -> np.ndarray:
+        """The neighbours from which each datum is predicted."""
+        return conditioning_sets(self._points)
+
+    def covariance(self, weights: np.ndarray, envelope: np.ndarray) -> Covariance:
+        """Return the terms of its covariance, given all the data's weights and envelope."""
+        return replace(self._unweighted, weights=weights[self.data], envelope=envelope[self.data])
+
+    def learn(
+        self, weights: np.ndarray, envelope: np.ndarray, residual: np.ndarray, first: np.ndarray
+    ) -> np.ndarray:
+        """Return the variances that make a weighted residual most probable; none if it is white."""
+        if np.count_nonzero(weights[self.data]) < _FEWEST:
+            return np.zeros(0)
+        covariance = self.covariance(weights, envelope)
+        likelihood = Likelihood(covariance, self.sets, residual[self.data])
+        least, allowed = np.zeros(covariance.n_terms), np.ones(covariance.n_terms, bool)
+        least[STATED], least[covariance.layers.stop + 1] = self.smooth_errors, _LEAST_TEXTURE**2
+        variances, best = likelihood.maximize(first if len(first) else None, least, allowed)
+        allowed[LEVEL : covariance.layers.stop] = False
+        share = np.sqrt(variances[~allowed].sum() / (np.mean(covariance.envelope**2) or 1e-300))
+        if _LEAST_SHARE < share < _PLAIN_SHARE:
+            share *= best - likelihood.maximize(variances, least, allowed)[1] > _EVIDENCE
+        return variances if share > _LEAST_SHARE else np.zeros(0)
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        points = self.layout.stations[self.layout.rows[self.own]]
+        return points - points.mean(axis=0)
+
+    @cached_property
+    def _unweighted(self) -> Covariance:
+        points, layout, ones = self._points, self.layout, np.ones(len(self.own))
+        step = np.median(KDTree(points).query(points[:: 1 + len(points) // _SAMPLE], 2)[0][:, 1])
+        top = max(_SHALLOWEST * self.clearance, step / 2)
+        octaves = np.log2(max(_DEEPEST * np.ptp(points[:, :2], axis=0).max() / top, 4))
+        depths = top * 2 ** np.linspace(0, octaves, min(round(octaves + 1), _MOST_LAYERS))
+        flat = points * [1, 1, 0]
+        squares, levels, _ = block_means(flat, points[:, 2], ones, _DRAPE * top)
+        near = KDTree(squares).query(squares, np.arange(1, min(9, len(levels)) + 1))[1]
+        heights = points[:, 2] - levels[near].mean(axis=1)[block_labels(flat, _DRAPE * top)]
+        harmonics = np.zeros(2, complex)
+        if not layout.is_modulus:
+            axis = layout.component(COMPONENTS[layout.codes[self.own[0]]])[0]
+            harmonics = azimuthal_harmonics(unit_vector(*layout.field[1:]), axis)
+        lines = (find_lines(points) if self.lines is None else self.lines).astype(np.int64)
+        return Covariance(np.c_[points[:, :2], heights], ones, lines, ones, depths, harmonics)
+
+
+class Background:
+    """The covariance of the weighted data, in each channel where they have more than white noise.
+
+    What it has learned is in a dictionary of the state: the ``variances`` of each channel's terms
+    (empty where there is no background), and the bodies' ``envelope``.
+
+    Attributes
+    ----------
+    factor : scipy.sparse.csr_matrix or None
+        The sparse matrix that whitens weighted data, or None if they are white.
+    """
+
+    def __init__(self, channels: list[Channel], n_data: int) -> None:
+        self.channels, self._n = channels, n_data
+        self.factor: sp.csr_matrix | None = None
+        self._made_for: tuple[Any, ...] = None, None
+        self._active: list[tuple[Channel, Covariance, np.ndarray]] = []
+
+    def learn(
+        self,
+        learned: dict[str, Any],
+        weights: np.ndarray,
+        residual: np.ndarray,
+        envelope: np.ndarray,
+    ) -> None:
+        """Put into `learned` the variances that make a weighted residual most probable."""
+        before = learned.get("variances") or [np.zeros(0)] * len(self.channels)
+        learned["envelope"] = envelope
+        learned["variances"] = [
+            channel.learn(weights, envelope, residual, first)
+            for channel, first in zip(self.channels, before, strict=True)
+        ]
+
+    def follow(self, learned: dict[str, Any], weights: np.ndarray) -> None:
+        """Make the factor for what was learned and these weights."""
+        key = learned.get("variances"), weights
+        if key[0] is self._made_for[0] and weights is self._made_for[1]:
+            return
+        self._made_for, self.factor = key, None
+        self._active = [
+            (channel, channel.covariance(weights, learned["envelope"]), variances)
+            for channel, variances in zip(self.channels, key[0] or [], strict=False)
+            if len(variances)
+        ]
+        if self._active:
+            white = np.ones(self._n)
+            parts = []
+            for channel, covariance, variances in self._active:
+                white[channel.data] = 0
+                own = whitener(covariance, variances, channel.sets).tocoo()
+                at = channel.data[own.row], channel.data[own.col]
+                parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
+            self.factor = sum(parts, sp.diags(white, format="csr"))
+
+    def correlated_part(self, residual: np.ndarray) -> np.ndarray:
+        """Return the most probable background in a weighted residual: all but its white part."""
+        part = np.zeros(self._n)
+        if self.factor is not None:
+            solved = self.factor.T @ (self.factor @ residual)
+            for channel, covariance, variances in self._active:
+                white = variances[STATED] + variances[WHITE] * covariance.weights**2
+                part[channel.data] = residual[channel.data] - white * solved[channel.data]
+        return part
+
+    def of_patches(self, sums: sp.spmatrix) -> np.ndarray:
+        """Return the dense covariance of these orthonormal sums of the weighted data."""
+        total, sums = np.identity(sums.shape[0]), sp.csc_matrix(sums)
+        for channel, covariance, variances in self._active:
+            own = sp.csr_matrix(sums[:, channel.data])
+            own = own[patches := np.flatnonzero(np.diff(own.indptr))]
+            shares, w = own.power(2), covariance.weights
+            centres = shares @ covariance.points
+            spread = shares @ np.sum(covariance.points[:, :2] ** 2, axis=1)
+            radii = np.sqrt(np.maximum(spread - np.sum(centres[:, :2] ** 2, axis=1), 0))
+            centres[:, 2] += _PATCH_DEPTH * radii**2 / (radii + covariance.depths[0])
+            merged = replace(
+                covariance,
+                points=centres,
+                weights=own @ w,
+                lines=np.full(len(patches), -1),
+                envelope=shares @ covariance.envelope,
+            )
+            smooth = np.where(np.arange(len(variances)) > LEVEL, variances, 0)
+            block = merged.blocks(np.arange(len(patches))[None], smooth)[0, 0]
+            block[np.diag_indices_from(block)] += variances[STATED] + variances[WHITE] * (
+                shares @ w**2
+            )
+            on_line = np.flatnonzero(covariance.lines >= 0)
+            lines = np.unique(covariance.lines[on_line], return_inverse=True)[1]
+            levels = own @ sp.csr_matrix(
+                (w[on_line], (on_line, lines)), (len(w), lines.max(initial=0) + 1)
+            )
+            total[np.ix_(patches, patches)] = (
+                block + variances[LEVEL] * (levels @ levels.T).toarray()
+            )
+        return total

@@ -1,0 +1,1 @@
+"""What a survey holds besides its targets: a random background, and bad stations."""

@@ -1,0 +1,146 @@
+"""Readings and positions that cannot be right.
+
+One rule finds them: an error stands far out from the roughness of the data around it. A real
+anomaly, however sharp, also bends its neighbours, because its source lies below them too.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+_STANDS_OUT = 10.0  # times the roughness nearby
+_SUSPECT = 5.0  # times the usual roughness
+_NEIGHBOURS = 10
+_ROUNDS = 3  # a spike hides a smaller one beside it
+_AROUND = 4  # steps each side of a jump along a line
+_LONGEST_DROPOUT = 60  # stations
+_FAR = 0.5  # of the survey's size, beyond its edge
+_EDGE = 0.01  # share of the stations at each edge that may be strays
+_CHUNK = 20_000
+
+
+def misplaced(points: np.ndarray) -> np.ndarray:
+    """Return the stations that lie far from the survey, or jump out of their line and back."""
+    skipped = min(max(2, int(_EDGE * len(points))), (len(points) - 1) // 4)
+    low, high = np.sort(points, axis=0)[[skipped, -1 - skipped]]
+    room = _FAR * (high - low).max()
+    bad = np.any((points < low - room) | (points > high + room), axis=1)
+    step = np.median(np.linalg.norm(np.diff(points[:, :2], axis=0), axis=1))
+    for coordinate in points.T:
+        bad |= _excursions(coordinate, step / 3, longest=3 if step else 0)
+    return bad | _excursions(points[:, 2], step / 3, _LONGEST_DROPOUT, _is_steady(points))
+
+
+def spikes(
+    points: np.ndarray, values: np.ndarray, clearance: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the spikes and dropouts, and the values with those replaced by their neighbours'.
+
+    `clearance` is the least distance from a station to any source, if that is known. Stations
+    farther apart than that can miss all but the peak of a real anomaly.
+    """
+    if len(values) < 3 * _NEIGHBOURS:
+        return np.zeros(len(values), bool), values
+    everyone, rounding = np.arange(len(values)), _resolution(values)
+    usual = max(_deviation(np.diff(values, 2)), rounding)
+    bad = _excursions(values, usual, _LONGEST_DROPOUT, _is_steady(points), shortest=2)
+    errors, near, gaps = _misses(points, values, ~bad, everyone)
+    usual = max(_deviation(errors), rounding)
+    # Below one station, a source at the clearance leaves this much less at the next.
+    needed = _STANDS_OUT * np.maximum(1, (1 + (gaps / clearance) ** 2) ** 1.5 / 3)
+    suspect = np.zeros(len(values), bool)
+    for _ in range(_ROUNDS):
+        size = np.where(bad | suspect, 0, np.abs(errors))
+        new = (size > _SUSPECT * usual) & (size >= size[near].max(axis=1))
+        new &= ~suspect[near].any(axis=1) | (
+            size > np.abs(errors * suspect)[near].max(axis=1) / needed
+        )
+        suspect |= new
+        touched = np.flatnonzero(new[near].any(axis=1))
+        errors[touched] = _misses(points, values, ~(bad | suspect), touched)[0]
+    around = np.where((bad | suspect)[near], 0, np.abs(errors[near])).max(axis=1)
+    bad |= suspect & (np.abs(errors) > needed * np.maximum(around / 2, usual))
+    mended = values.copy()
+    mended[bad] -= _misses(points, values, ~bad, np.flatnonzero(bad))[0]
+    return bad, mended
+
+
+def _misses(
+    points: np.ndarray, values: np.ndarray, trusted: np.ndarray, at: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Predict the data `at` from their trusted neighbours, by a smoothed cubic spline.
+
+    Returns
+    -------
+    errors, neighbours, gaps : numpy.ndarray
+        Each value less its prediction; those neighbours; the distance to the nearest.
+    """
+    known = np.flatnonzero(trusted)
+    count = min(_NEIGHBOURS, len(known) - 1)
+    near = known[KDTree(points[known]).query(points[at], count + 1)[1]]
+    last = np.argsort(near == at[:, None], axis=1, kind="stable")[:, :count]
+    near, errors, gaps = np.take_along_axis(near, last, axis=1), *np.zeros((2, len(at)))
+    for start in range(0, len(at), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        offsets = points[near[part]] - points[at[part], None]
+        squares = np.einsum("ijk,ijk->ij", offsets, offsets)
+        gaps[part], unit = np.sqrt(squares[:, 0]), np.maximum(squares[:, -1:], 1e-20)
+        between = squares[:, :, None] + squares[:, None] - 2 * offsets @ offsets.mT
+        matrix = _matern(between / unit[:, :, None]) + 1e-4 * np.identity(count)
+        shares = np.linalg.solve(matrix, _matern(squares / unit)[:, :, None])[:, :, 0]
+        around = values[near[part]]
+        level = np.median(around, axis=1)
+        errors[part] = values[at[part]] - level - np.sum(shares * (around - level[:, None]), axis=1)
+    return errors, near, gaps
+
+
+def _matern(squares: np.ndarray) -> np.ndarray:
+    distance = np.sqrt(np.maximum(squares, 0))
+    return (1 + distance) * np.exp(-distance)
+
+
+def _is_steady(points: np.ndarray) -> np.ndarray:
+    """Return which steps from one station to the next stay on a line."""
+    steps = np.linalg.norm(np.diff(points[:, :2], axis=0), axis=1)
+    usual = ndimage.median_filter(steps, 2 * _AROUND + 1)
+    return (steps <= 2 * usual) & (usual < np.ptp(points[:, :2], axis=0).max() / 10)
+
+
+def _excursions(
+    series: np.ndarray,
+    least: float,
+    longest: int,
+    steady: np.ndarray | None = None,
+    shortest: int = 1,
+) -> np.ndarray:
+    """Return the runs of a series that begin with a jump and end with the opposite one."""
+    bad = np.zeros(len(series), bool)
+    if len(series) < 4 * _AROUND:
+        return bad
+    steps = np.diff(series)
+    steps -= ndimage.median_filter(steps, 2 * _AROUND + 1, mode="mirror")
+    windows = sliding_window_view(np.pad(np.abs(steps), _AROUND), 2 * _AROUND + 1)
+    rough = np.maximum(np.partition(windows, -4, axis=1)[:, -4], least)  # past three jumps
+    jumps = np.abs(steps) > _STANDS_OUT * rough
+    at = np.flatnonzero(jumps if steady is None else jumps & steady)
+    for k, first in enumerate(at):
+        later = at[k + 1 : np.searchsorted(at, first + longest, "right")]
+        offsets = steps[first] + np.cumsum(steps[later])
+        for last in later[np.abs(offsets) < abs(steps[first]) / 2][:1]:
+            unbroken = steady is None or steady[first:last].all()
+            if unbroken and last - first >= shortest and not bad[first]:
+                bad[first + 1 : last + 1] = True
+    return bad
+
+
+def _deviation(values: np.ndarray) -> float:
+    """Return a standard deviation that outliers do not change."""
+    return float(1.48 * np.median(np.abs(values)))
+
+
+def _resolution(values: np.ndarray) -> float:
+    """Return the step to which the values were rounded, or a ten-thousandth of their spread."""
+    distinct = np.unique(values)
+    spread = np.ptp(np.quantile(values, [0.02, 0.98]))
+    return float(max(np.diff(distinct).min() if len(distinct) > 2 else 0, 1e-4 * spread))

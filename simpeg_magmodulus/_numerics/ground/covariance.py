@@ -1,0 +1,149 @@
+"""The covariance of everything in one channel of a survey that is not a body.
+
+It is a sum of terms, each with a variance of its own:
+
+- the stated uncertainties, and a white noise of one size everywhere;
+- a level for each line;
+- the field of a layer of random magnetization, at each of several depths;
+- the same for the shallowest layers, scaled by the bodies' own field. That is the bodies'
+  texture, which no uniform body can match.
+
+A layer at depth h has the power spectrum k² exp(-2kh), times a factor that depends on the
+wavenumber's azimuth through the directions of the field and of the measurement. Its transform has
+a closed form in each of that factor's three harmonics.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numba import njit
+
+STATED, WHITE, LEVEL, FIRST_LAYER = range(4)
+N_TEXTURES = 3
+_REMANENT = 0.1  # share of the layers' power that has no preferred azimuth
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The terms of the covariance of weighted data.
+
+    Attributes
+    ----------
+    points : (n, 3) numpy.ndarray
+        Easting, northing, and height above the usual height of the stations nearby.
+    weights : (n,) numpy.ndarray
+        What the data were multiplied by.
+    lines : (n,) numpy.ndarray of int
+        Each datum's line, or -1.
+    envelope : (n,) numpy.ndarray
+        The strength of the bodies' field.
+    depths : numpy.ndarray
+        The layers' depths below the stations, ascending.
+    harmonics : (2,) numpy.ndarray of complex
+        The second and fourth harmonics of the layers' power by azimuth, over its mean.
+    """
+
+    points: np.ndarray
+    weights: np.ndarray
+    lines: np.ndarray
+    envelope: np.ndarray
+    depths: np.ndarray
+    harmonics: np.ndarray
+
+    @property
+    def layers(self) -> slice:
+        """The terms that are layers."""
+        return slice(FIRST_LAYER, FIRST_LAYER + len(self.depths))
+
+    @property
+    def n_terms(self) -> int:
+        """The number of terms."""
+        return self.layers.stop + N_TEXTURES
+
+    def blocks(self, sets: np.ndarray, variances: np.ndarray | None = None) -> np.ndarray:
+        """Return the covariance within each row of `sets`, in which -1 is a datum of no weight.
+
+        It is (n_sets, n_terms, m, m), or summed to (n_sets, 1, m, m) with these `variances`.
+        """
+        summed, table = variances is not None, (self.points, self.weights, self.envelope)
+        out = np.zeros((len(sets), 1 if summed else self.n_terms, *sets.shape[1:] * 2))
+        scales = np.ones(self.n_terms) if variances is None else variances
+        sets = np.ascontiguousarray(sets, np.int64)
+        _fill(sets, np.column_stack(table), self.lines, self.depths, self.harmonics, scales, out)
+        return out
+
+    def take(self, data: np.ndarray) -> "Covariance":
+        """Return the covariance of some of the data."""
+        names = "points", "weights", "lines", "envelope"
+        return replace(self, **{name: getattr(self, name)[data] for name in names})
+
+
+def azimuthal_harmonics(field: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """Return the harmonics for rock magnetized along `field` and measured along `axis`."""
+    azimuths = np.arange(16) * np.pi / 8
+    plan = np.array([np.cos(azimuths), np.sin(azimuths)])
+    power = np.prod([v[2] ** 2 + (v[:2] @ plan) ** 2 for v in (field, axis)], axis=0)
+    return (1 - _REMANENT) * np.fft.fft(power)[[2, 4]] / (power.sum() or 1)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _fill(
+    sets: np.ndarray,
+    table: np.ndarray,
+    lines: np.ndarray,
+    depths: np.ndarray,
+    harmonics: np.ndarray,
+    scales: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    apart, m, n_layers = out.shape[1] > 1, sets.shape[1], len(depths)
+    n_pairs = m * (m + 1) // 2
+    # The pairs of a set lie in rows, so that the loop over them runs in the vector units.
+    pairs, terms = np.empty((7, n_pairs)), np.zeros((out.shape[1], n_pairs))
+    for n in range(len(sets)):
+        terms[:], p = 0, 0
+        for a in range(m):
+            for b in range(a + 1):
+                i, j = sets[n, a], sets[n, b]
+                both = table[i, 3] * table[j, 3] if i >= 0 and j >= 0 else 0.0
+                x, y = table[i, 0] - table[j, 0], table[i, 1] - table[j, 1]
+                real, imaginary = x * x - y * y, 2 * x * y
+                pairs[0, p], pairs[1, p], pairs[2, p] = x * x + y * y, table[i, 2], table[j, 2]
+                pairs[3, p] = 2 * (harmonics[0].real * real - harmonics[0].imag * imaginary)
+                real, imaginary = real * real - imaginary * imaginary, 2 * real * imaginary
+                pairs[4, p] = 2 * (harmonics[1].real * real - harmonics[1].imag * imaginary)
+                pairs[5, p], pairs[6, p] = both, table[i, 4] * table[j, 4]
+                if a == b:
+                    terms[STATED * apart, p] += scales[STATED]
+                    terms[WHITE * apart, p] += scales[WHITE] * both
+                if lines[i] == lines[j] and lines[i] >= 0:
+                    terms[LEVEL * apart, p] += scales[LEVEL] * both
+                p += 1
+        for k in range(n_layers):
+            layer, texture = FIRST_LAYER + k, FIRST_LAYER + n_layers + min(k, N_TEXTURES - 1)
+            plain, textured = scales[layer], scales[texture] * (k < N_TEXTURES)
+            row = terms[layer * apart]
+            _add_layer(pairs, depths[k], plain, 0.0 if apart else textured, row)
+            if apart and k < N_TEXTURES:
+                for p in range(n_pairs):
+                    terms[texture, p] = row[p] * pairs[6, p]
+        for k in range(len(terms)):
+            p = 0
+            for a in range(m):
+                for b in range(a + 1):
+                    out[n, k, a, b] = out[n, k, b, a] = terms[k, p]
+                    p += 1
+
+
+@njit(fastmath=True, error_model="numpy")
+def _add_layer(pairs: np.ndarray, h: float, plain: float, textured: float, row: np.ndarray) -> None:
+    """Add the covariance of a layer at depth `h`, with these variances."""
+    for p in range(len(row)):
+        height = max(h + pairs[1, p], h / 2) + max(h + pairs[2, p], h / 2)
+        square = 1 / (pairs[0, p] + height * height)
+        c = height * np.sqrt(square)
+        shape = 3 * c * (5 * c * c - 3) - 15 * c * pairs[3, p] * square
+        polynomial = ((15 * c + 60) * c + 87) * c + 48
+        shape += pairs[4, p] * square * square * polynomial / ((1 + c) * (1 + c)) ** 2
+        size = pairs[5, p] * (plain + textured * pairs[6, p])
+        row[p] += size * shape * (4 * h * h * square) ** 2 / 6

@@ -1,0 +1,80 @@
+"""The learned background, and the stations that are set aside."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._fitting.background import Background, Channel
+from ..._numerics.ground.bad_stations import spikes
+from .regional import FitRegional
+
+# The covariance is learned after these epochs: often while the bodies still move, then rarely.
+_LEARNING = 0, 2, 4, 8, 12, 20, 28, 40
+
+
+class FitBackground(FitRegional):
+    """Learns what is not a body, and has the bodies fitted in its presence.
+
+    It takes the place of `FitRegional`, and fits its planes too. Spikes and dropouts are set aside.
+    Host rock, cover, a curved regional and a level for each line are treated as correlated noise,
+    whose covariance is learned from the residual. Every step then fits the whitened data, and
+    `RemoveSpecks` keeps only the bodies that stand out, which may be none. If the residual is
+    white, nothing is learned and nothing changes. `regional` holds all that is not bodies.
+
+    Parameters
+    ----------
+    lines : (n_data,) array_like of int, optional
+        The line of each datum, or -1. By default lines follow from the order of the stations.
+    outliers : (n_data,) array_like of bool, optional
+        The data to set aside. By default they are found.
+
+    Notes
+    -----
+    The covariance is C = white noise + line levels + Σ aₖ Kₖ, where Kₖ is that of a layer of
+    random magnetization, at depths that double from the stations' clearance to the survey's
+    width. The shallowest layers enter again, scaled by the bodies' own field, for their texture.
+    The variances maximize a Student's t likelihood. The misfit is rᵀC⁻¹r, with C⁻¹ applied as a
+    sparse factor [1]_, so time and memory grow as the number of data.
+
+    References
+    ----------
+    .. [1] Vecchia, A. V. (1988). Estimation and model identification for continuous spatial
+       processes. Journal of the Royal Statistical Society B, 50, 297-312.
+    """
+
+    def __init__(self, lines: ArrayLike | None = None, outliers: ArrayLike | None = None) -> None:
+        super().__init__()
+        self.lines, self.outliers = lines, outliers
+
+    def open(self) -> None:
+        """Set the bad stations aside, and learn the background that the start leaves."""
+        misfit, outliers, channels = self._misfit, self.state.outliers, []
+        lines, known = self._checked("lines", "iu"), self._checked("outliers", "b")
+        for dataset in misfit.datasets:
+            layout, clearance = dataset.layout, misfit.clearance
+            for data in layout.surface_channels():
+                at = dataset.span.start + data
+                own = None if lines is None else lines[at]
+                channels.append(Channel(layout, data, at, own, clearance, dataset.smooth_errors))
+                if known is None:
+                    outliers[at] |= spikes(misfit.places[at], misfit.observed[at], clearance)[0]
+        outliers |= False if known is None else known
+        misfit.linear.background = Background(channels, len(outliers))
+        super().open()
+        self.endIter()
+
+    def endIter(self) -> None:
+        """Fit the background, and now and then learn its covariance again."""
+        if self.state.epoch in _LEARNING:
+            self._misfit.learn_background()
+        super().endIter()
+
+    def _checked(self, name: str, kinds: str) -> np.ndarray | None:
+        if getattr(self, name) is None:
+            return None
+        values, n = np.asarray(getattr(self, name)), len(self.state.outliers)
+        if values.shape != (n,) or values.dtype.kind not in kinds:
+            raise ValueError(
+                f"{name} needs {'a boolean' if kinds == 'b' else 'a whole number'} for each of the "
+                f"{n} data, got {values.dtype} values of shape {values.shape}."
+            )
+        return values

@@ -1,0 +1,121 @@
+"""Saying what the bodies explain, what was left to the background, and what was set aside."""
+
+import numpy as np
+
+from .._basics.errors import BodiesVanishedError
+from .._fitting.misfit import Misfit
+from .._parts.survey import layout_of
+from .._results.result import Result
+from .diagnosis import Diagnosis, diagnose
+from .problem import Problem
+
+_OVER = 0.2  # stations are over the bodies where their field is this share of its largest
+# The data over the bodies are not fitted if what is left there is this share of the bodies' field,
+# and this many times what is left elsewhere.
+_UNFITTED, _CONTRAST = 0.25, 2.0
+_MOSTLY = 0.5  # share of the variance below which the bodies are the lesser part of the data
+_DOMINANT = 0.7  # share of the variance above which one anomaly cannot be background
+_WELL, _FEW = 0.95, 2  # so few bodies that explain this much need no second opinion
+_LOOSE, _TIGHT = 1.4, 0.85  # residuals, in standard deviations, that contradict the stated ones
+_MANY = 5  # bodies
+
+
+def describe_background(misfit: Misfit) -> list[str]:
+    """Return what was assumed of the data besides the bodies."""
+    (dataset,), used = misfit.datasets, misfit.weights > 0
+    notes = (
+        []
+        if dataset.layout.is_modulus
+        else ["A regional plane was fitted together with the bodies."]
+    )
+    if misfit.linear.factor is not None:
+        notes.append(
+            f"A background of {misfit.state.background[used].std():.3g} (rms, in the data's unit) "
+            "was learned and is not shown as bodies: host rock, cover, a curved regional, line "
+            "levels and the bodies' own texture. A body must stand out from it by 10 standard "
+            "deviations."
+        )
+    return notes
+
+
+def restore_outliers(problem: Problem, result: Result) -> None:
+    """Put back into a result the readings and positions that were mended for the fit."""
+    if problem.target is problem.data and problem.outliers.any():
+        layout = layout_of(problem.given_data.survey)
+        result.observed = np.array(problem.given_data.dobs)
+        result.locations = layout.spread(layout.stations)
+
+
+def warnings_about_fit(problem: Problem, misfit: Misfit, result: Result) -> list[str]:
+    """Return what is wrong with the fit, with a remedy only where there is evidence of the cause.
+
+    Raises
+    ------
+    BodiesVanishedError
+        If there is no body although one anomaly makes most of the data.
+    """
+    explained, count = result.explained, len(result.bodies)
+    settled = 0 < count <= _FEW and explained > _WELL
+    share, advice = Diagnosis(0.0, "") if settled else _second_opinion(problem)
+    if not count and share > _DOMINANT and advice:
+        raise BodiesVanishedError(f"No body of this magnetization explains the data. {advice}")
+    found = _about_residual(misfit, result) if count else [_about_nothing(misfit, share)]
+    return found + [advice] * bool(advice)
+
+
+def _second_opinion(problem: Problem) -> Diagnosis:
+    layout = layout_of(problem.guide.survey)
+    if layout.names != {"tmi"} or problem.estimate:
+        return Diagnosis(0.0, "")
+    return diagnose(layout.stations, problem.guide.dobs, layout.field[1:], problem.magnetization)
+
+
+def _about_nothing(misfit: Misfit, share: float) -> str:
+    if share > _DOMINANT or misfit.filled.any():
+        return (
+            "There is no significant body, but there is an anomaly: its source would not fill half "
+            "a cell at this susceptibility. Lower the susceptibility, or use smaller cells."
+        )
+    rest = "noise" if misfit.linear.factor is None else "background"
+    return f"There is no significant body: nothing in these data stands out from their {rest}."
+
+
+def _about_residual(misfit: Misfit, result: Result) -> list[str]:
+    explained, size, used = max(result.explained, 0), np.sqrt(result.misfit), misfit.weights > 0
+    (dataset,) = misfit.datasets
+    envelope = (misfit.weights * dataset.layout.envelope(dataset.field))[used]
+    over, left = envelope > _OVER * envelope.max(), misfit.weighted_residual[used]
+    unfitted = np.sqrt(np.mean(left[over] ** 2))
+    elsewhere = np.sqrt(np.mean(left[~over] ** 2)) if over.mean() < _MOSTLY else 0.0
+    own = np.sqrt(np.mean((misfit.weights * misfit.anomaly)[used][over] ** 2))
+    share = f"the bodies alone explain {explained:.0%} of the anomaly's variance"
+    white = misfit.linear.factor is None
+    coherent = white and misfit.noise(misfit.residual).coherent
+    if (coherent and size > _LOOSE) or (
+        (coherent or not white) and unfitted > max(_UNFITTED * own, _CONTRAST * elsewhere)
+    ):
+        return [
+            f"The data over the bodies are not fitted: {unfitted / own:.0%} of the anomaly there "
+            f"is left over, and it is not random. In all, {share}."
+        ]
+    if explained < _MOSTLY:
+        rest = "looks like noise" if white else "is background, in which a weaker target could hide"
+        return [f"Only part of the data is bodies: {share}. The rest {rest}."]
+    if white and size > _LOOSE:
+        return [
+            f"The data are not fitted to their uncertainties: the residual is {size:.2g} standard "
+            "deviations. It looks random, so the uncertainties are probably too tight: raise them. "
+            "If they are right, there are sources finer than the cells."
+        ]
+    if (
+        coherent
+        and size < _TIGHT
+        and len(result.bodies) > _MANY
+        and misfit.linear.background is None
+    ):
+        return [
+            f"The fit is closer than the uncertainties ask ({size:.2g} standard deviations), and "
+            f"takes {len(result.bodies)} bodies. The small and the deep ones may only stand in for "
+            "weakly magnetic rock, levelling errors or a curved regional: try background='auto'."
+        ]
+    return []
