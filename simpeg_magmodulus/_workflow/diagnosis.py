@@ -9,8 +9,8 @@ from .._numerics.arrays import orthonormal
 from .._numerics.sensitivity.geometry import angles, unit_vector
 
 _MOST_STATIONS = 600
-_WINDOW = 5  # times the radius of the anomaly's core
-_GOOD = 0.85  # share of the window's variance that a dipole must explain to be evidence
+_WINDOW = 2.5  # times the radius of the anomaly's core
+_GOOD = 0.7  # share of the window's variance that a dipole must explain to be evidence
 _BETTER = 0.35  # of the assumed direction's misfit, which the other must stay below
 _AS_GOOD = 1.5  # times a free direction's misfit
 _TURNED = 40.0  # degrees; less may be a body's dip

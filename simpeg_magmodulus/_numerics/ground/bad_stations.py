@@ -17,6 +17,7 @@ _AROUND = 4  # steps each side of a jump along a line
 _LONGEST_DROPOUT = 60  # stations
 _FAR = 0.5  # of the survey's size, beyond its edge
 _EDGE = 0.01  # share of the stations at each edge that may be strays
+_NUGGET = 1e-3  # the spline's smoothing
 _CHUNK = 20_000
 
 
@@ -45,10 +46,11 @@ def spikes(
     everyone, rounding = np.arange(len(values)), _resolution(values)
     usual = max(_deviation(np.diff(values, 2)), rounding)
     bad = _excursions(values, usual, _LONGEST_DROPOUT, _is_steady(points), shortest=2)
-    errors, near, gaps = _misses(points, values, ~bad, everyone)
+    errors, near, gaps, spreads = _misses(points, values, ~bad, everyone)
     usual = max(_deviation(errors), rounding)
     # Below one station, a source at the clearance leaves this much less at the next.
     needed = _STANDS_OUT * np.maximum(1, (1 + (gaps / clearance) ** 2) ** 1.5 / 3)
+    needed *= np.maximum(1, spreads / np.median(spreads))  # a lone station is hard to predict
     suspect = np.zeros(len(values), bool)
     for _ in range(_ROUNDS):
         size = np.where(bad | suspect, 0, np.abs(errors))
@@ -59,8 +61,15 @@ def spikes(
         suspect |= new
         touched = np.flatnonzero(new[near].any(axis=1))
         errors[touched] = _misses(points, values, ~(bad | suspect), touched)[0]
-    around = np.where((bad | suspect)[near], 0, np.abs(errors[near])).max(axis=1)
-    bad |= suspect & (np.abs(errors) > needed * np.maximum(around / 2, usual))
+    while True:  # those that are cleared count as neighbours again, and may clear others
+        around = np.where((bad | suspect)[near], 0, np.abs(errors[near])).max(axis=1)
+        cleared = suspect & (np.abs(errors) <= needed * np.maximum(around / 2, usual))
+        if not cleared.any():
+            break
+        suspect &= ~cleared
+        touched = np.flatnonzero(cleared[near].any(axis=1))
+        errors[touched] = _misses(points, values, ~(bad | suspect), touched)[0]
+    bad |= suspect
     mended = values.copy()
     mended[bad] -= _misses(points, values, ~bad, np.flatnonzero(bad))[0]
     return bad, mended
@@ -68,31 +77,34 @@ def spikes(
 
 def _misses(
     points: np.ndarray, values: np.ndarray, trusted: np.ndarray, at: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Predict the data `at` from their trusted neighbours, by a smoothed cubic spline.
 
     Returns
     -------
-    errors, neighbours, gaps : numpy.ndarray
-        Each value less its prediction; those neighbours; the distance to the nearest.
+    errors, neighbours, gaps, spreads : numpy.ndarray
+        Each value less its prediction; those neighbours; the distance to the nearest; and
+        how uncertain the prediction is, in no particular unit.
     """
     known = np.flatnonzero(trusted)
     count = min(_NEIGHBOURS, len(known) - 1)
     near = known[KDTree(points[known]).query(points[at], count + 1)[1]]
     last = np.argsort(near == at[:, None], axis=1, kind="stable")[:, :count]
-    near, errors, gaps = np.take_along_axis(near, last, axis=1), *np.zeros((2, len(at)))
+    near, errors, gaps, spreads = np.take_along_axis(near, last, 1), *np.zeros((3, len(at)))
     for start in range(0, len(at), _CHUNK):
         part = slice(start, start + _CHUNK)
         offsets = points[near[part]] - points[at[part], None]
         squares = np.einsum("ijk,ijk->ij", offsets, offsets)
         gaps[part], unit = np.sqrt(squares[:, 0]), np.maximum(squares[:, -1:], 1e-20)
         between = squares[:, :, None] + squares[:, None] - 2 * offsets @ offsets.mT
-        matrix = _matern(between / unit[:, :, None]) + 1e-4 * np.identity(count)
-        shares = np.linalg.solve(matrix, _matern(squares / unit)[:, :, None])[:, :, 0]
+        matrix = _matern(between / unit[:, :, None]) + _NUGGET * np.identity(count)
+        toward = _matern(squares / unit)
+        shares = np.linalg.solve(matrix, toward[:, :, None])[:, :, 0]
+        spreads[part] = np.sqrt(1 + 2 * _NUGGET - np.sum(shares * toward, axis=1))
         around = values[near[part]]
         level = np.median(around, axis=1)
         errors[part] = values[at[part]] - level - np.sum(shares * (around - level[:, None]), axis=1)
-    return errors, near, gaps
+    return errors, near, gaps, spreads
 
 
 def _matern(squares: np.ndarray) -> np.ndarray:
@@ -124,13 +136,13 @@ def _excursions(
     rough = np.maximum(np.partition(windows, -4, axis=1)[:, -4], least)  # past three jumps
     jumps = np.abs(steps) > _STANDS_OUT * rough
     at = np.flatnonzero(jumps if steady is None else jumps & steady)
+    done = -1
     for k, first in enumerate(at):
-        later = at[k + 1 : np.searchsorted(at, first + longest, "right")]
+        later = at[k + 1 : np.searchsorted(at, first + longest, "right") * (first > done)]
         offsets = steps[first] + np.cumsum(steps[later])
-        for last in later[np.abs(offsets) < abs(steps[first]) / 2][:1]:
-            unbroken = steady is None or steady[first:last].all()
-            if unbroken and last - first >= shortest and not bad[first]:
-                bad[first + 1 : last + 1] = True
+        for done in later[np.abs(offsets) < abs(steps[first]) / 2][:1]:
+            if done - first >= shortest and (steady is None or steady[first:done].all()):
+                bad[first + 1 : done + 1] = True
     return bad
 
 

@@ -7,7 +7,10 @@ from ..._fitting.background import Background, Channel
 from ..._numerics.ground.bad_stations import spikes
 from .regional import FitRegional
 
-# The covariance is learned after these epochs: often while the bodies still move, then rarely.
+# Learning begins after so many epochs, or once there are more bodies than this. Any sooner, and
+# an anomaly that the start had missed would be taken for background.
+_PATIENCE, _MANY_BODIES = 12, 12
+# It is repeated so many epochs later: often while the bodies still move, then rarely.
 _LEARNING = 0, 2, 4, 8, 12, 20, 28, 40
 
 
@@ -18,7 +21,8 @@ class FitBackground(FitRegional):
     Host rock, cover, a curved regional and a level for each line are treated as correlated noise,
     whose covariance is learned from the residual. Every step then fits the whitened data, and
     `RemoveSpecks` keeps only the bodies that stand out, which may be none. If the residual is
-    white, nothing is learned and nothing changes. `regional` holds all that is not bodies.
+    white, nothing is learned and nothing changes. Learning begins after 12 epochs, or once there
+    are over 12 bodies, so that a poor start can find its anomalies first. `regional` holds all that is not bodies.
 
     Parameters
     ----------
@@ -46,7 +50,7 @@ class FitBackground(FitRegional):
         self.lines, self.outliers = lines, outliers
 
     def open(self) -> None:
-        """Set the bad stations aside, and learn the background that the start leaves."""
+        """Set the bad stations aside, and fit the planes."""
         misfit, outliers, channels = self._misfit, self.state.outliers, []
         lines, known = self._checked("lines", "iu"), self._checked("outliers", "b")
         for dataset in misfit.datasets:
@@ -64,7 +68,10 @@ class FitBackground(FitRegional):
 
     def endIter(self) -> None:
         """Fit the background, and now and then learn its covariance again."""
-        if self.state.epoch in _LEARNING:
+        state = self.state
+        if state.epoch >= _PATIENCE or not 0 < len(state.bodies) <= _MANY_BODIES:
+            self.memory.setdefault("began", state.epoch)
+        if state.epoch - self.memory.get("began", np.inf) in _LEARNING:
             self._misfit.learn_background()
         super().endIter()
 

@@ -13,8 +13,8 @@ _MOST_SEEDS = 400  # candidates a round
 _SEED_SHARE = 0.7  # of the gain that a body needs against a background: a seed is only a ball
 _CLEAR, _APART = 1.5, 6  # cells from a surface, and between seeds
 _LEAST_SEED, _SAFE_SEED = 0.5, 8  # cells: less holds no cell's centre, and more may overshoot
-# The start's bodies are rough, so they need only this share of the gain at first, and all of it
-# after so many epochs.
+# Bodies that were fitted without the background need only this share of the gain at first, and
+# all of it after so many epochs.
 _FIRST_SHARE, _GRACE = 0.3, 16
 _SEEDING = 0.75  # share of the epochs in which a seed still has time to grow
 
@@ -151,18 +151,26 @@ class RemoveSpecks(LevelSetDirective):
         self.every = check_count("every", every)
 
     def open(self) -> None:
-        """Test the start's bodies against the background, which they may be part of."""
-        misfit = self._misfit
-        while misfit.linear.factor is not None and self._prune(_FIRST_SHARE):
-            misfit.learn_background()
+        """Test the start's bodies, if there is a background that they may be part of."""
+        self._meet_background()
 
     def endIter(self) -> None:
         """Test the bodies, smallest first."""
+        self._meet_background()
         epoch = self.state.epoch
         if self._is_last and self.opt.misfit.linear.background is not None:
             self._prune(1.0)
         elif epoch % self.every == 0 and not self._is_last:
-            self._prune(min(1, _FIRST_SHARE + (1 - _FIRST_SHARE) * epoch / _GRACE))
+            age = epoch - self.memory.get("met", 0)
+            self._prune(min(1, _FIRST_SHARE + (1 - _FIRST_SHARE) * age / _GRACE))
+
+    def _meet_background(self) -> None:
+        """Hand a new background the bodies that are part of it, which makes it grow in turn."""
+        misfit = self._misfit
+        if misfit.linear.factor is not None and "met" not in self.memory:
+            self.memory["met"] = self.state.epoch
+            while self._prune(_FIRST_SHARE) and misfit.linear.factor is not None:
+                misfit.learn_background()
 
     def close(self) -> None:
         """Measure the significance of the last bodies."""
