@@ -113,7 +113,7 @@ def test_rocks_and_physics_reach_the_inversion(arguments, monkeypatch, command):
     for name in "invert", "invert_ensemble":
         monkeypatch.setattr(f"simpeg_magmodulus._workflow.runs.{name}", record)
     words = "--rock 0.6 name=a=b near=150,160 near=9,8,-7 magnetization=-7,238 --demagnetization "
-    words += "--total-field projected --magnetization per-body --susceptibility "
+    words += "--background plane --total-field projected --magnetization per-body --susceptibility "
     words += "0.05" if command == "invert" else "0.3 0.6 --steps 2 --rock 0.05"
     assert main([command, *arguments, *words.split()]) == 130
     ((rocks, options),) = calls
@@ -124,6 +124,7 @@ def test_rocks_and_physics_reach_the_inversion(arguments, monkeypatch, command):
     assert (rocks[1].susceptibility, rocks[1].near) == (pytest.approx(0.05), None)
     chosen = [options[name] for name in ("demagnetization", "total_field", "magnetization")]
     assert chosen == [True, "projected", "per_body"]
+    assert options["background"] == "plane"
 
 
 @pytest.mark.parametrize("words", ["", "--rock name=a", "--rock 1 near=5", "--rock 1 colour=red"])

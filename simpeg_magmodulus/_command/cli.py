@@ -186,6 +186,12 @@ def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
         help="a kind of rock, such as 0.6 name=ironstone near=456200,7556500 magnetization=7,238; "
         "repeat it for each rock, and near for each mark",
     )
+    add(
+        "--background",
+        choices=["auto", "plane"],
+        default=argparse.SUPPRESS,
+        help="what is not bodies: learned from the data, or only a plane (default: auto)",
+    )
     add("--demagnetization", action="store_true", help="let strong bodies demagnetize themselves")
     add(
         "--total-field",
