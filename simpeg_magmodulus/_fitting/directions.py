@@ -16,7 +16,9 @@ from .misfit import Misfit
 from .patches import Allowance, PatchModel
 
 UNKNOWN = 180.0  # the error of a direction that is being estimated, until it is measured
-_DIRECT_PAIRS = 3e7  # up to so many stations times cells, a sum is quicker than a whole convolution
+# How far a body's unit vector may be expected to move in one fit. Without this, small and deep
+# bodies take huge, opposed vectors that stand in for a regional.
+_EXPECTED_CHANGE = 1.0
 # Smoothing a body's corners turns its best direction by about this much however exact the data.
 _SHAPE_ERROR = np.radians(2.0)
 _SHAPE_DEGREE = 3  # of the deformations that a turn must be told from
@@ -50,14 +52,15 @@ class Turnable:
             layout, forward = dataset.layout, dataset.forward
             axes = layout.axes(layout.spread(dataset.field))
             for group, cells in enumerate([] if layout.is_modulus else self._cells):
-                small = len(cells) * len(layout.stations) < _DIRECT_PAIRS
-                fields = self._fields(number, group, forward.direct if small else forward.engine)
+                fields = self._fields(number, group, forward.quickest(cells, np.zeros(3)))
                 for axis, field in enumerate(fields):
                     responses[dataset.span, 3 * group + axis] = dot(axes, layout.spread(field))
-        plane = misfit.linear.columns.get("plane", responses[:, :0])
-        left = misfit.observed - misfit.anomaly - misfit.state.plane
-        change = misfit.linear.solve(np.hstack([responses, plane]), left, misfit.weights)
-        vectors = self.vectors + change[: responses.shape[1]].reshape(-1, 3)
+        others = misfit.linear.basis(misfit.weights)
+        seen = misfit.linear.whiten(responses * misfit.weights[:, None])
+        seen, residual = (part - others @ (others.T @ part) for part in (seen, misfit.residual))
+        damping = misfit.noise(residual).variance / _EXPECTED_CHANGE**2
+        normal = seen.T @ seen + damping * np.identity(seen.shape[1])
+        vectors = self.vectors - np.linalg.lstsq(normal, residual @ seen)[0].reshape(-1, 3)
         parts = np.hsplit(responses, len(vectors))
         turns = [part @ _across(vector) for part, vector in zip(parts, vectors, strict=True)]
         return [angles(vector) for vector in vectors], np.hstack(turns)

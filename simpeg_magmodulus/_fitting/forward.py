@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.demagnetization.solution import TOLERANCE, Demagnetized
 from .._numerics.levelset.grid import Grid
-from .._numerics.sensitivity.direct import DirectEngine
+from .._numerics.sensitivity.direct import PAIR_SECONDS, DirectEngine
 from .._numerics.sensitivity.engine import ALL, Engine, Rows
 from .._numerics.sensitivity.geometry import Geometry, unit_vector
 from .demagnetization import Demagnetization
@@ -128,25 +128,32 @@ class Forward:
         """Return the `sources` of a small change of the cells' susceptibility."""
         return self._weakened(cells, Demagnetization.marginal)
 
+    def quickest(self, cells: np.ndarray, moments: np.ndarray, rows: Rows = ALL) -> Engine:
+        """Return the engine for these cells: a turned moment costs a convolution thrice over."""
+        if np.array_equal(moments, self.engine.geometry.magnetization):
+            return self.engine
+        seconds = len(cells) * len(self.layout.stations[rows]) * PAIR_SECONDS
+        return self.direct if seconds < 3 * self.engine.least_seconds else self.engine
+
     def field(self, cells: np.ndarray, chi: np.ndarray, rows: Rows = ALL) -> np.ndarray:
         """Return the field at stations `rows` of these susceptibilities in `cells`."""
         ratios, moments = self.sources(cells)
-        return self.engine.forward(cells, ratios * chi, rows, moments)
+        return self.quickest(cells, moments, rows).forward(cells, ratios * chi, rows, moments)
 
     def transposed(self, vectors: np.ndarray, cells: np.ndarray, rows: Rows = ALL) -> np.ndarray:
         """Return the transpose of `field`."""
         ratios, moments = self.sources(cells)
-        return ratios * self.engine.adjoint(vectors, cells, rows, moments)
+        return ratios * self.quickest(cells, moments, rows).adjoint(vectors, cells, rows, moments)
 
     def change(self, cells: np.ndarray, chi: np.ndarray) -> np.ndarray:
         """Return the field's change for a small change of the susceptibilities in `cells`."""
         ratios, moments = self.marginal(cells)
-        return self.engine.forward(cells, ratios * chi, moments=moments)
+        return self.quickest(cells, moments).forward(cells, ratios * chi, moments=moments)
 
     def change_transposed(self, vectors: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the transpose of `change`."""
         ratios, moments = self.marginal(cells)
-        return ratios * self.engine.adjoint(vectors, cells, moments=moments)
+        return ratios * self.quickest(cells, moments).adjoint(vectors, cells, moments=moments)
 
     def squares(self, axes: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the squared length of the columns `cells`, for data measured along `axes`."""

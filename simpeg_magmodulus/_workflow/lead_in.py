@@ -9,7 +9,6 @@ from .._fitting import directions
 from .._fitting.misfit import Misfit
 from .._fitting.rocks import Claims, Rock, assign_rocks, body_of
 from .._numerics.sensitivity.geometry import unit_vector
-from .._parts.directives.magnetization import turnable
 from .._parts.directives.regional import free_planes
 from .._parts.maps import LevelSetMap
 from .._parts.misfits import Surveys
@@ -25,8 +24,8 @@ def first_model(
 ) -> tuple[np.ndarray, Direction]:
     """Return a level set, and the direction that its bodies share.
 
-    It is first made of one rock. If bodies differ in rock or direction, it is made again with
-    each place magnetized like the body nearest it.
+    It is first made of one rock, and then again with each place magnetized like the body nearest
+    it. Directions for each body wait until the fit: here, opposed ones could cancel at any size.
     """
     modulus, grid, direction = problem.modulus, chi_map.grid, problem.magnetization
     layout = layout_of(modulus.survey)
@@ -43,17 +42,16 @@ def first_model(
     typical = np.exp(np.mean(np.log([r.susceptibility for r in rocks]))) if rocks else None
     chi = typical or chi_map.susceptibility
     phi = from_modulus(lambda _: chi * unit_vector(*direction or layout.field[1:]))
-    for _ in range(_DIRECTION_ROUNDS if problem.estimate else len(rocks[:1])):
-        data = problem.data if problem.estimate else modulus
+    shared = problem.estimate == "estimate"
+    for _ in range(_DIRECTION_ROUNDS if shared else len(rocks[:1])):
+        data = problem.data if shared else modulus
         misfit = Surveys(problem.misfit(data, chi_map, direction)).misfit(phi * 2 * grid.limit)
         misfit.update()
         if rocks:
             assign_rocks(misfit, rocks, resize=False)
             misfit.update()
-        free_planes(misfit)
-        if problem.estimate == "per_body":
-            directions.fit_each(misfit, turnable(misfit))
-        elif problem.estimate:
+        if shared:
+            free_planes(misfit)
             directions.fit_shared(misfit)
             direction = misfit.state.magnetization
         phi = from_modulus(_territories(misfit, rocks, direction or layout.field[1:]))

@@ -43,6 +43,8 @@ class Engine(ABC):
     name: ClassVar[str]
     #: How many stations cost as much as the part of a call that does not depend on them.
     overhead: float = 0.0
+    #: About how long a call takes however few its cells are, in seconds, if that is worth avoiding.
+    least_seconds: float = 0.0
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry

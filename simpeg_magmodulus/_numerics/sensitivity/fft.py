@@ -52,6 +52,7 @@ class FFTEngine(StoredEngine):
         )
         grids, stations = _sweep_seconds(local, lattice, self._near.n_pairs)
         self.overhead = len(local.stations) * grids / stations
+        self.least_seconds = grids / 2
 
     @staticmethod
     def cost(geometry: Geometry, filled: float) -> Cost:

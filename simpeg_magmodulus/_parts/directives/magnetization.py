@@ -58,7 +58,7 @@ class EstimateMagnetization(LevelSetDirective):
         """Fit the directions to the start."""
         if all(dataset.layout.is_modulus for dataset in self._misfit.datasets):
             raise ValueError(NO_DIRECTION)
-        self._fit(turnable(self._misfit))
+        self._fit(_turnable(self._misfit))
 
     def endIter(self) -> None:
         """Fit the directions, and now and then ask which bodies need their own."""
@@ -69,7 +69,7 @@ class EstimateMagnetization(LevelSetDirective):
             if epoch >= _FREE_EPOCHS and epoch % _EVERY == 0:
                 self._judge(decide=True)
         bodies = self.state.bodies
-        self._fit([b for b in turnable(misfit) if bodies[b.label].magnetization is not None])
+        self._fit([b for b in _turnable(misfit) if bodies[b.label].magnetization is not None])
 
     def close(self) -> None:
         """Measure the directions' errors."""
@@ -95,7 +95,7 @@ class EstimateMagnetization(LevelSetDirective):
         """Measure each direction's error; to `decide`, also whether a body has its own."""
         misfit, records = self._misfit, self.state.bodies
         bodies = misfit.bodies()
-        groups = [[body] for body in turnable(misfit)]
+        groups = [[body] for body in _turnable(misfit)]
         if not self.per_body:
             groups = [[body for body in bodies if not is_given(misfit, body)]]
         if not any(groups):
@@ -115,7 +115,7 @@ class EstimateMagnetization(LevelSetDirective):
             self.opt.update()
 
 
-def turnable(misfit: Misfit) -> list[Body]:
+def _turnable(misfit: Misfit) -> list[Body]:
     """Return the bodies that may have directions of their own."""
     bodies = [body for body in misfit.bodies() if not is_given(misfit, body)][:_MOST_BODIES]
     return [body for k, body in enumerate(bodies) if k == 0 or body.volume >= _LEAST_VOLUME]
