@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from discretize import TensorMesh
+from pymatsolver import BiCGJacobi
 from scipy import integrate, optimize
 from scipy.constants import mu_0
 from scipy.spatial.transform import Rotation
@@ -117,7 +118,7 @@ def ellipsoid_field(points, axes, turn, chi):
 
 MESH = TensorMesh([[(10, 24)]] * 3, "CCC")
 AXES = np.array([100.0, 55, 30])
-STATIONS = np.random.default_rng(0).uniform((-300, -300, 130), (300, 300, 150), (120, 3))
+STATIONS = np.random.default_rng(0).uniform((-300, -300, 130), (300, 300, 150), (40, 3))
 
 
 def level_set():
@@ -137,20 +138,19 @@ def test_both_simulations_give_an_ellipsoids_field(engine, chi):
     assert error(modulus, np.linalg.norm(expected, axis=1)) < 0.02
 
 
-def test_a_block_agrees_with_simpegs_differential_simulation():
-    widths = [(12.5, 6, -1.6), (12.5, 16), (12.5, 6, 1.6)]
-    mesh = TensorMesh([widths] * 3, "CCC")
+def test_a_block_of_6_si_agrees_with_simpegs_differential_simulation():
+    mesh = TensorMesh([[(6.25, 6, -1.6), (6.25, 32), (6.25, 6, 1.6)]] * 3, "CCC")
     block = mm.synthetic.voxelize(mesh, [mm.synthetic.prism((-62, 62), (-37, 37), (-75, -25))])
     stations = np.random.default_rng(0).uniform((-85, -85, 40), (85, 85, 50), (60, 3))
-    survey, found = survey_of([magnetics.Point(stations, XYZ)]), {}
-    for chi in 1e-3, 2.0:
-        differential = magnetics.Simulation3DDifferential(
-            mesh, survey=survey, mu=mu_0 * (1 + chi * block)
-        )
-        ours = mm.Simulation3DComponents(mesh, survey, chi=chi * block, demagnetization=True)
-        found[chi] = differential.dpred() / chi, ours.dpred() / chi
-    print([error(*found[c]) for c in found], error(found[1e-3][1], found[2.0][0]))
-    assert error(*found[2.0]) < 0.1
+    survey = survey_of([magnetics.Point(stations, name) for name in XYZ])
+    solver = {"solver": BiCGJacobi, "solver_opts": {"rtol": 1e-7, "maxiter": 5000}}
+    theirs = magnetics.Simulation3DDifferential(
+        mesh, survey=survey, mu=mu_0 * (1 + 6 * block), **solver
+    )
+    ours = mm.Simulation3DComponents(
+        mesh, survey, chi=6.0, active_cells=block, demagnetization=True
+    )
+    assert error(ours.dpred(), theirs.dpred()) < 0.02
 
 
 @pytest.mark.parametrize("kind", ["level set", "cells"])

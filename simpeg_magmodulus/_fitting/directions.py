@@ -147,7 +147,7 @@ def is_given(misfit: Misfit, body: Body) -> bool:
 def fit_shared(misfit: Misfit) -> None:
     """Fit the direction of all the bodies that have none of their own."""
     sharing = [body for body in misfit.bodies() if not is_given(misfit, body)]
-    misfit.linear.columns.pop("direction", None)
+    misfit.linear.columns["direction"] = np.zeros((len(misfit.observed), 0))
     if sharing:
         (misfit.state.magnetization,), turns = Turnable(misfit, [sharing]).fit()
         misfit.linear.columns["direction"] = turns
@@ -155,7 +155,7 @@ def fit_shared(misfit: Misfit) -> None:
 
 def fit_each(misfit: Misfit, bodies: list[Body]) -> None:
     """Give each of these bodies the direction that fits best."""
-    misfit.linear.columns.pop("direction", None)
+    misfit.linear.columns["direction"] = np.zeros((len(misfit.observed), 0))
     if not bodies:
         return
     directions, misfit.linear.columns["direction"] = Turnable(misfit, [[b] for b in bodies]).fit()

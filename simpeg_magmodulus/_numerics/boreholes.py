@@ -23,7 +23,7 @@ def downhole(stations: np.ndarray) -> np.ndarray:
     cosines = np.abs(np.einsum("ija,ia->ij", towards, towards[:, 0])).min(axis=1)
     found = np.abs(towards[:, 0, 2]) > np.sin(np.radians(_LEAST_PLUNGE))
     found &= cosines > np.cos(np.radians(_MOST_BEND))
-    ends, behind = np.repeat(np.flatnonzero(found), 3), others[found].ravel()
+    ends, behind = np.flatnonzero(found), others[found, 0]
     found[behind] = True
     ends, behind = np.r_[ends, behind], np.r_[behind, ends]
     while len(ends):
