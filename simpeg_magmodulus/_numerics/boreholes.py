@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 _LEAST_PLUNGE = 35.0  # degrees: drill holes are steeper, and hardly any ground or flight line is
 _MOST_BEND = 8.0  # degrees over four readings; scattered stations line up so once in 30,000
+_STRUNG_OUT = 1.4  # along a string the third neighbour is about twice as far as the first
 _IN_LINE = 0.3  # of the step between two readings: how near its place the next one must be
 
 
@@ -23,6 +24,7 @@ def downhole(stations: np.ndarray) -> np.ndarray:
     cosines = np.abs(np.einsum("ija,ia->ij", towards, towards[:, 0])).min(axis=1)
     found = np.abs(towards[:, 0, 2]) > np.sin(np.radians(_LEAST_PLUNGE))
     found &= cosines > np.cos(np.radians(_MOST_BEND))
+    found &= distances[:, 2] > _STRUNG_OUT * distances[:, 0]
     ends, behind = np.flatnonzero(found), others[found, 0]
     found[behind] = True
     ends, behind = np.r_[ends, behind], np.r_[behind, ends]

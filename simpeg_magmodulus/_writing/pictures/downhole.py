@@ -21,7 +21,7 @@ def plot_downhole(result: Result, component: str, *, ax: Axes) -> Axes:
     chosen = downhole(result.locations) & (result.components == component)
     places = result.locations[chosen]
     steps = np.linalg.norm(np.diff(places, axis=0), axis=1)
-    breaks = np.flatnonzero(steps > _NEW_HOLE * np.median(steps)) + 1 if len(steps) else []
+    breaks = np.flatnonzero(steps > _NEW_HOLE * (np.median(steps) if len(steps) else 0)) + 1
     line = (
         np.insert(values, breaks, np.nan) for values in (result.predicted[chosen], places[:, 2])
     )
