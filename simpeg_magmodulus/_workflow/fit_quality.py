@@ -61,9 +61,7 @@ def warnings_about_fit(problem: Problem, misfit: Misfit, result: Result) -> list
         raise BodiesVanishedError(f"No body of this magnetization explains the data. {advice}")
     found = _about_residual(misfit, result) if count else [_about_nothing(misfit, share)]
     if advice and count and not found:
-        found = [
-            f"The data are not fitted by bodies alone: they explain {explained:.0%} of the variance."
-        ]
+        found = [f"The data are not fitted: the bodies explain {explained:.0%} of the variance."]
     return found + [advice] * bool(advice)
 
 

@@ -45,7 +45,8 @@ def spikes(
         return np.zeros(len(values), bool), values
     everyone, rounding = np.arange(len(values)), _resolution(values)
     usual = max(_deviation(np.diff(values, 2)), rounding)
-    bad = _excursions(values, usual, _LONGEST_DROPOUT, _is_steady(points), shortest=2)
+    runs = ndimage.median_filter(values, 3, mode="mirror")  # single spikes have a finer test
+    bad = _excursions(runs, usual, _LONGEST_DROPOUT, _is_steady(points))
     errors, near, gaps, spreads = _misses(points, values, ~bad, everyone)
     usual = max(_deviation(errors), rounding)
     # Below one station, a source at the clearance leaves this much less at the next.
@@ -124,7 +125,6 @@ def _excursions(
     least: float,
     longest: int,
     steady: np.ndarray | None = None,
-    shortest: int = 1,
 ) -> np.ndarray:
     """Return the runs of a series that begin with a jump and end with the opposite one."""
     bad = np.zeros(len(series), bool)
@@ -141,7 +141,7 @@ def _excursions(
         later = at[k + 1 : np.searchsorted(at, first + longest, "right") * (first > done)]
         offsets = steps[first] + np.cumsum(steps[later])
         for done in later[np.abs(offsets) < abs(steps[first]) / 2][:1]:
-            if done - first >= shortest and (steady is None or steady[first:done].all()):
+            if steady is None or steady[first:done].all():
                 bad[first + 1 : done + 1] = True
     return bad
 

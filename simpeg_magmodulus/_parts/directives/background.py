@@ -22,7 +22,8 @@ class FitBackground(FitRegional):
     whose covariance is learned from the residual. Every step then fits the whitened data, and
     `RemoveSpecks` keeps only the bodies that stand out, which may be none. If the residual is
     white, nothing is learned and nothing changes. Learning begins after 12 epochs, or once there
-    are over 12 bodies, so that a poor start can find its anomalies first. `regional` holds all that is not bodies.
+    are over 12 bodies, so that a poor start can find its anomalies first.
+    `regional` holds all that is not bodies.
 
     Parameters
     ----------
