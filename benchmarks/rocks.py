@@ -42,6 +42,7 @@ class World:
 
     def __init__(self, seed, ground=False):
         self.rng = rng = np.random.default_rng([13, seed])
+        self.ground = ground
         if ground:
             scene = ground_scene(seed)
             self.field, self.stations, self.true = scene.field, scene.stations, scene.true
@@ -94,7 +95,7 @@ class World:
 
 
 def three_rocks(world):
-    chi = world.rng.permutation([0.02, 0.063, 0.2])
+    chi = world.rng.permutation([0.02, 0.063, 0.2]) * (4 if world.ground else 1)  # clear of the host
     return world.data(world.anomaly(chi)), world.rocks(chi), {}, None
 
 

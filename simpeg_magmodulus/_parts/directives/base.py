@@ -30,6 +30,8 @@ class Turn(IntEnum):
     SHOW = auto()
 
 
+# No directive may judge a start that has no plane yet, or the wrong magnetization.
+_OPENING: dict[Turn | None, int] = {Turn.REGIONAL: 0, Turn.ROCKS: 1, Turn.MAGNETIZATION: 2}
 _TURNS: dict[type, Turn] = {}
 Directive = TypeVar("Directive", bound=type)
 
@@ -87,6 +89,7 @@ class LevelSetDirective(InversionDirective):
             )
         if self not in self.opt.listeners:
             self.opt.listeners.append(self)
+            self.opt.listeners.sort(key=lambda listener: _OPENING.get(_turn_of(listener), np.inf))
 
     def open(self) -> None:
         """Act on the start, once its field is known."""

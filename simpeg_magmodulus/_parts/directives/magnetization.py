@@ -22,6 +22,7 @@ NO_DIRECTION = (
 _MOST_BODIES = 30  # the largest get directions of their own: each costs three sums an epoch
 _LEAST_VOLUME = 4  # cells: a speck that may turn can mimic any residual
 _ASKED = 3.5  # standard deviations from the shared direction; noise goes so far once in 450
+_OPENING_ROUNDS = 2  # of background and directions in turn
 _EVERY, _FREE_EPOCHS = 4, 8  # epochs between tests of that, and before the first
 # Bodies that touch are one if their directions are within so many degrees, or if the smaller has
 # less than this share of the larger's volume.
@@ -58,7 +59,12 @@ class EstimateMagnetization(LevelSetDirective):
         """Fit the directions to the start."""
         if all(dataset.layout.is_modulus for dataset in self._misfit.datasets):
             raise ValueError(NO_DIRECTION)
-        self._fit(_turnable(self._misfit))
+        misfit = self._misfit
+        self._fit(_turnable(misfit))
+        # A background that was learned beside unturned bodies holds their anomalies.
+        for _ in range(_OPENING_ROUNDS if misfit.linear.factor is not None else 0):
+            misfit.learn_background()
+            self._fit(_turnable(misfit))
 
     def endIter(self) -> None:
         """Fit the directions, and now and then ask which bodies need their own."""

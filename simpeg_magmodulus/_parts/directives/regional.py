@@ -18,11 +18,6 @@ class FitRegional(LevelSetDirective):
     The simulation's ``dpred`` includes the plane from then on. Modulus surveys are left alone.
     """
 
-    def initialize(self) -> None:
-        """Join the optimizer ahead of the others, which must not judge a start with no plane."""
-        super().initialize()
-        self.opt.listeners.sort(key=lambda listener: not isinstance(listener, FitRegional))
-
     @property
     def regional(self) -> np.ndarray:
         """What was fitted besides the bodies, one value in nT for each datum."""

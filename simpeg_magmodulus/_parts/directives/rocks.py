@@ -54,6 +54,8 @@ class AssignRocks(LevelSetDirective):
         assign_rocks(misfit, self.rocks, resize=False)
         self.opt.update()
         misfit.fit_regional()
+        if misfit.linear.factor is not None:  # it was learned beside bodies of the wrong rock
+            misfit.learn_background()
         self.opt.update(field=False)
 
     def endIter(self) -> None:
