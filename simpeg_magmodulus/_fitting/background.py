@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from .._numerics.arrays import block_labels, block_means
-from .._numerics.ground.covariance import LEVEL, STATED, WHITE, Covariance, azimuthal_harmonics
+from .._numerics.ground.covariance import LEVEL, STATED, Covariance, azimuthal_harmonics
 from .._numerics.ground.lines import find_lines
 from .._numerics.ground.vecchia import Likelihood, conditioning_sets, whitener
 from .._numerics.sensitivity.geometry import unit_vector
@@ -24,7 +24,14 @@ _DRAPE = 4  # the stations' usual height is taken over this many clearances
 # once in a thousand, and is this share of the bodies' anomaly, which cells' errors are not.
 # One that is a larger share still needs no test.
 _EVIDENCE, _LEAST_SHARE, _PLAIN_SHARE = 25.0, 0.01, 0.25
-_LEAST_TEXTURE = 0.005  # of the bodies' field: cells match no body more closely
+# The bodies' texture, as a share of their field. Cells match no body more closely than the first.
+# Beyond the second the background would take over what bodies should explain.
+_TEXTURE_RANGE = 0.005, 0.1
+# Only its size is learned, and it is spread thus over white noise and the three layers. Real
+# readings are so smooth that a learned spectrum would have the bodies fit nothing but fine detail.
+_TEXTURE_SPECTRUM = 0.2, 0.3, 0.5, 0.8
+OVER = 0.2  # stations are over the bodies where their field is this share of its largest
+_CONTRAST = 2.0  # the background over the bodies may by chance be this many times that elsewhere
 _SAMPLE = 2000  # stations, for their usual spacing
 _PATCH_DEPTH = 1.0  # a mean over a patch is like a reading this many of its radii higher
 
@@ -70,12 +77,17 @@ class Channel:
         covariance = self.covariance(weights, envelope)
         likelihood = Likelihood(covariance, self.sets, residual[self.data])
         least, allowed = np.zeros(covariance.n_terms), np.ones(covariance.n_terms, bool)
-        least[STATED], least[covariance.layers.stop + 1] = self.smooth_errors, _LEAST_TEXTURE**2
+        least[STATED] = self.smooth_errors
         variances, best = likelihood.maximize(first if len(first) else None, least, allowed)
         allowed[LEVEL : covariance.layers.stop] = False
         share = np.sqrt(variances[~allowed].sum() / (np.mean(covariance.envelope**2) or 1e-300))
         if _LEAST_SHARE < share < _PLAIN_SHARE:
             share *= best - likelihood.maximize(variances, least, allowed)[1] > _EVIDENCE
+        texture = max(
+            np.sqrt(variances[covariance.textures].sum()), _excess(covariance, residual[self.data])
+        )
+        texture = np.clip(texture, *_TEXTURE_RANGE)
+        variances[covariance.textures] = (texture * np.array(_TEXTURE_SPECTRUM)) ** 2
         return variances if share > _LEAST_SHARE else np.zeros(0)
 
     @cached_property
@@ -100,6 +112,17 @@ class Channel:
             harmonics = azimuthal_harmonics(unit_vector(*layout.field[1:]), axis)
         lines = (find_lines(points) if self.lines is None else self.lines).astype(np.int64)
         return Covariance(np.c_[points[:, :2], heights], ones, lines, ones, depths, harmonics)
+
+
+def _excess(covariance: Covariance, residual: np.ndarray) -> float:
+    """Return the residual over the bodies that is far beyond the rest, as a share of their field."""
+    used = covariance.weights > 0
+    squares, envelope = (residual[used] / covariance.weights[used]) ** 2, covariance.envelope[used]
+    over = envelope > OVER * envelope.max()
+    if not 0 < over.mean() < 0.5:
+        return 0.0
+    excess = squares[over].mean() - _CONTRAST**2 * squares[~over].mean()
+    return float(np.sqrt(max(excess, 0) / np.mean(envelope[over] ** 2)))
 
 
 class Background:
@@ -162,7 +185,7 @@ class Background:
         if self.factor is not None:
             solved = self.factor.T @ (self.factor @ residual)
             for channel, covariance, variances in self._active:
-                white = variances[STATED] + variances[WHITE] * covariance.weights**2
+                white = covariance.white(variances)
                 part[channel.data] = residual[channel.data] - white * solved[channel.data]
         return part
 
@@ -186,9 +209,7 @@ class Background:
             )
             smooth = np.where(np.arange(len(variances)) > LEVEL, variances, 0)
             block = merged.blocks(np.arange(len(patches))[None], smooth)[0, 0]
-            block[np.diag_indices_from(block)] += variances[STATED] + variances[WHITE] * (
-                shares @ w**2
-            )
+            block[np.diag_indices_from(block)] += shares @ covariance.white(variances)
             on_line = np.flatnonzero(covariance.lines >= 0)
             lines = np.unique(covariance.lines[on_line], return_inverse=True)[1]
             levels = own @ sp.csr_matrix(

@@ -137,11 +137,20 @@ class Misfit:
         self.linear.background.learn(learned, self.weights, self.weighted_residual, envelope)
         self.reweigh()
         self.fit_regional()
+        if self.linear.factor is not None:
+            learned.setdefault("since", self.state.epoch)
         learned["rescaled"] = learned.get("rescaled", 1.0) * before / (self.value or 1)
 
     def _may_have_background(self) -> bool:
         """Return whether learning is worth its time."""
         return self.linear.factor is not None or self.noise(self.residual).coherent
+
+    @property
+    def background_age(self) -> int:
+        """For how many epochs there has been a background, or -1 while there is none."""
+        if self.linear.factor is None:
+            return -1
+        return self.state.epoch - self.state.memory["background"]["since"]
 
     @property
     def progress(self) -> float:
@@ -292,7 +301,8 @@ class Misfit:
     def noise(self, residual: np.ndarray) -> Noise:
         """Measure the noise in a whitened residual, as no less than the cells' own error."""
         least = _CELL_ERROR**2 * self.signal / len(residual)
-        smooth = self.linear.factor is None and all(d.smooth_errors for d in self.datasets)
+        # Whitened data have unit variance, or less where the texture is a cautious guess.
+        smooth = self.linear.factor is not None or all(d.smooth_errors for d in self.datasets)
         return self._meter.measure(residual, max(least, float(smooth)))
 
     @cached_property

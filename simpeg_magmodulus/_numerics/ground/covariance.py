@@ -5,7 +5,7 @@ It is a sum of terms, each with a variance of its own:
 - the stated uncertainties, and a white noise of one size everywhere;
 - a level for each line;
 - the field of a layer of random magnetization, at each of several depths;
-- the same for the shallowest layers, scaled by the bodies' own field. That is the bodies'
+- white noise and the shallowest layers again, scaled by the bodies' own field. That is the bodies'
   texture, which no uniform body can match.
 
 A layer at depth h has the power spectrum k² exp(-2kh), times a factor that depends on the
@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numba import njit
 
-STATED, WHITE, LEVEL, FIRST_LAYER = range(4)
+STATED, WHITE, ROUGH, LEVEL, FIRST_LAYER = range(5)
 N_TEXTURES = 3
 _REMANENT = 0.1  # share of the layers' power that has no preferred azimuth
 
@@ -54,6 +54,16 @@ class Covariance:
     def layers(self) -> slice:
         """The terms that are layers."""
         return slice(FIRST_LAYER, FIRST_LAYER + len(self.depths))
+
+    @property
+    def textures(self) -> list[int]:
+        """The terms that scale with the envelope, from the finest."""
+        return [ROUGH, *range(self.layers.stop, self.n_terms)]
+
+    def white(self, variances: np.ndarray) -> np.ndarray:
+        """Return the part of each datum's variance that it shares with no other."""
+        own = variances[WHITE] + variances[ROUGH] * self.envelope**2
+        return variances[STATED] + own * self.weights**2
 
     @property
     def n_terms(self) -> int:
@@ -116,6 +126,7 @@ def _fill(
                 if a == b:
                     terms[STATED * apart, p] += scales[STATED]
                     terms[WHITE * apart, p] += scales[WHITE] * both
+                    terms[ROUGH * apart, p] += scales[ROUGH] * both * pairs[6, p]
                 if lines[i] == lines[j] and lines[i] >= 0:
                     terms[LEVEL * apart, p] += scales[LEVEL] * both
                 p += 1

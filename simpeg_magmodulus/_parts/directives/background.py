@@ -10,8 +10,8 @@ from .regional import FitRegional
 # Learning begins after so many epochs, or once there are more bodies than this. Any sooner, and
 # an anomaly that the start had missed would be taken for background.
 _PATIENCE, _MANY_BODIES = 12, 12
-# It is repeated so many epochs later: often while the bodies still move, then rarely.
-_LEARNING = 0, 2, 4, 8, 12, 20, 28, 40
+# It is repeated so many epochs later, and then held, lest bodies and background trade for ever.
+_LEARNING = 0, 2, 4, 8, 12, 16
 
 
 class FitBackground(FitRegional):

@@ -26,6 +26,9 @@ _SIGNAL_SHARE = 0.05  # of the anomaly's energy at most, or the tension would sh
 _WHITENED_TENSION, _WHITENED_COOLING = 0.4, 0.3
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
+# The fewest and most epochs against a background. After the last, only the deep parts of bodies
+# still drift, and the data hardly see those.
+_BACKGROUND_EPOCHS = 12, 24
 
 #: The β last given to each inverse problem, which a second run must not take for the user's.
 _ADAPTED: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
@@ -155,6 +158,7 @@ class StopWhenSteady(LevelSetDirective):
     """Stops when shape and misfit no longer change. The stated uncertainties play no part.
 
     It waits while β more than halves between looks, because a lower β may free the shape again.
+    Against a learned background it stops 12 to 24 epochs after that was first learned.
 
     Parameters
     ----------
@@ -179,7 +183,12 @@ class StopWhenSteady(LevelSetDirective):
         before, self.memory["misfit"] = self.memory.get("misfit", np.inf), value
         beta, self.memory["beta"] = self.memory.get("beta", np.inf), self.invProb.beta
         level = value > _LEVEL_MISFIT * before and self.invProb.beta >= _LEVEL_BETA * beta
-        if last is not None and undisturbed and level and moved_share(last, filled) < self.change:
+        steady = (
+            last is not None and undisturbed and level and moved_share(last, filled) < self.change
+        )
+        age = opt.misfit.background_age
+        young = 0 <= age < _BACKGROUND_EPOCHS[0] and filled.any()
+        if (steady and not young) or age >= _BACKGROUND_EPOCHS[1]:
             opt.stopNextIteration = True
 
 

@@ -15,7 +15,7 @@ _CLEAR, _APART = 1.5, 6  # cells from a surface, and between seeds
 _LEAST_SEED, _SAFE_SEED = 0.5, 8  # cells: less holds no cell's centre, and more may overshoot
 # Bodies that were fitted without the background need only this share of the gain at first, and
 # all of it after so many epochs.
-_FIRST_SHARE, _GRACE = 0.3, 16
+_FIRST_SHARE, _GRACE = 0.3, 12
 _SEEDING = 0.75  # share of the epochs in which a seed still has time to grow
 
 
@@ -46,6 +46,8 @@ class SeedBodies(LevelSetDirective):
         if opt.iter % self.every or self._is_last or opt.iter > _SEEDING * opt.maxIter:
             return
         misfit, grid = self._misfit, self.opt.misfit.grid
+        if misfit.background_age > _GRACE:
+            return  # a background always has one more patch to offer
         jacobian = Jacobian(misfit)
         residual = jacobian.project(misfit.residual)
         cells, descent = self._candidates(jacobian, residual)
@@ -161,14 +163,14 @@ class RemoveSpecks(LevelSetDirective):
         if self._is_last and self.opt.misfit.linear.background is not None:
             self._prune(1.0)
         elif epoch % self.every == 0 and not self._is_last:
-            age = epoch - self.memory.get("met", 0)
+            age = self.opt.misfit.background_age
             self._prune(min(1, _FIRST_SHARE + (1 - _FIRST_SHARE) * age / _GRACE))
 
     def _meet_background(self) -> None:
         """Hand a new background the bodies that are part of it, which makes it grow in turn."""
         misfit = self._misfit
         if misfit.linear.factor is not None and "met" not in self.memory:
-            self.memory["met"] = self.state.epoch
+            self.memory["met"] = True
             while self._prune(_FIRST_SHARE) and misfit.linear.factor is not None:
                 misfit.learn_background()
 
