@@ -95,7 +95,9 @@ class World:
 
 
 def three_rocks(world):
-    chi = world.rng.permutation([0.02, 0.063, 0.2]) * (4 if world.ground else 1)  # clear of the host
+    chi = world.rng.permutation([0.02, 0.063, 0.2]) * (
+        4 if world.ground else 1
+    )  # clear of the host
     return world.data(world.anomaly(chi)), world.rocks(chi), {}, None
 
 

@@ -42,6 +42,11 @@ def relabel(state: LevelSetState, grid: Grid, width: float) -> None:
     state.labels, state.bodies = labels, bodies
 
 
+def new_label(state: LevelSetState) -> int:
+    """Return a label that no body has had."""
+    return max([state.memory["labels"]["last"], *state.bodies]) + 1
+
+
 def _kind(label: int, body: BodyState | None) -> Hashable:
     """Return what two bodies must share to become one when they touch."""
     body = body or BodyState()

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from .._basics.checks import check_direction, check_finite, check_susceptibility
 from .._numerics.levelset.bodies import Body
+from .labels import new_label
 from .misfit import Misfit
 from .state import BodyState
 
@@ -126,11 +127,11 @@ def shared_susceptibility(rocks: Sequence[Rock]) -> float:
     return min(rocks, key=lambda rock: (rock.near is not None, rock.susceptibility)).susceptibility
 
 
-def body_of(rock: Rock) -> BodyState:
-    """Return the record of a new body of a rock."""
-    return BodyState(
-        susceptibility=rock.susceptibility, magnetization=rock.magnetization, rock=rock.name
-    )
+def body_of(rock: Rock, found: BodyState | None = None) -> BodyState:
+    """Return the record of a new body of a rock, which may have been `found` with a direction."""
+    if found is None or rock.magnetization:
+        found = BodyState(magnetization=rock.magnetization)
+    return replace(found, susceptibility=rock.susceptibility, rock=rock.name)
 
 
 class Claims:
@@ -195,17 +196,16 @@ def assign_rocks(misfit: Misfit, rocks: Sequence[Rock], resize: bool) -> bool:
         labels[labels == body.label] = 0
         main = int(np.bincount(kinds).argmax())
         for kind in np.unique(kinds).tolist():
-            label = body.label if kind == main else _new_label(misfit)
-            labels[body.cells[kinds == kind]], state.bodies[label] = label, body_of(rocks[kind])
+            label = body.label if kind == main else new_label(state)
+            labels[body.cells[kinds == kind]], state.bodies[label] = (
+                label,
+                body_of(rocks[kind], record),
+            )
         before = record.susceptibility or misfit.map.susceptibility
         if resize and (ratio := before / rocks[main].susceptibility) != 1:
             _resize(misfit, body, ratio)
     state.labels = labels
     return True
-
-
-def _new_label(misfit: Misfit) -> int:
-    return max(misfit.state.memory["labels"]["last"], *misfit.state.bodies) + 1
 
 
 def _resize(misfit: Misfit, body: Body, ratio: float) -> None:

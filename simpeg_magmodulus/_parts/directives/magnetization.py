@@ -7,9 +7,11 @@ import numpy as np
 
 from ..._basics.checks import check_flag
 from ..._fitting import directions
+from ..._fitting.dipole_search import DipoleSearch
 from ..._fitting.directions import Turnable, degrees_between, is_given, vector_of
 from ..._fitting.misfit import Misfit
 from ..._fitting.shapes.adoption import correct
+from ..._fitting.significance import least_gain
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.sensitivity.geometry import angles
 from .base import LevelSetDirective, Turn, acts_at
@@ -22,6 +24,9 @@ NO_DIRECTION = (
 _MOST_BODIES = 30  # the largest get directions of their own: each costs three sums an epoch
 _LEAST_VOLUME = 4  # cells: a speck that may turn can mimic any residual
 _ASKED = 3.5  # standard deviations from the shared direction; noise goes so far once in 450
+# `SeedBodies` finds only bodies of the shared direction. Others are sought after these epochs, and
+# need this share of the gain that a body needs: against white noise, this many variances.
+_SEARCHES, _SEED_SHARE, _SEED_GAIN = (1, 3, 6, 10), 0.5, 100.0
 _OPENING_ROUNDS = 2  # of background and directions in turn
 _EVERY, _FREE_EPOCHS = 4, 8  # epochs between tests of that, and before the first
 # Bodies that touch are one if their directions are within so many degrees, or if the smaller has
@@ -72,6 +77,9 @@ class EstimateMagnetization(LevelSetDirective):
         if self.per_body and not self._is_last:
             if _join(misfit):
                 self.opt.update()
+            least = _SEED_SHARE * least_gain(misfit, _SEED_GAIN)
+            if epoch in _SEARCHES and DipoleSearch(misfit).add_bodies(least):
+                self._go_on_from(self.state.level_set)
             if epoch >= _FREE_EPOCHS and epoch % _EVERY == 0:
                 self._judge(decide=True)
         bodies = self.state.bodies
