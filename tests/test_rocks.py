@@ -121,6 +121,22 @@ def test_a_reversed_body_turns_and_an_induced_one_keeps_the_field():
     assert mm.synthetic.overlap(result.level_set, WEST | EAST) > 0.75
 
 
+def test_a_reversed_body_that_the_start_lacks_is_found():
+    data = surveyed((WEST, 0.1, INDUCED), (EAST, 0.1, REVERSED))
+    result = mm.invert(data, 0.1, magnetization="per_body", starting_model=WEST, **QUICK)
+    assert mm.synthetic.overlap(result.level_set, WEST | EAST) > 0.75
+    found = west_to_east(result)[["inclination", "declination"]].to_numpy()
+    assert max(map(degrees_between, found, (INDUCED, REVERSED))) < 3
+
+
+def test_rocks_are_told_apart_in_modulus_data():
+    both = (WEST, 0.2, INDUCED), (EAST, 0.03, REVERSED)
+    modulus = mm.to_modulus(surveyed(*both, receivers=[magnetics.Point(STATIONS, XYZ)]))
+    result = mm.invert(modulus, rocks(), **QUICK)
+    assert list(west_to_east(result)["susceptibility"]) == [0.2, 0.03]
+    assert mm.synthetic.overlap(result.level_set, WEST | EAST) > 0.7
+
+
 def test_a_broken_run_of_everything_resumes_to_the_same_bodies(unlike, tmp_path, monkeypatch):
     options = QUICK | {"magnetization": "per_body", "demagnetization": True, "total_field": "exact"}
     monkeypatch.setattr("simpeg_magmodulus._workflow.solve._MOST_EPOCHS", 10)

@@ -21,7 +21,7 @@ _MOVES = np.array(list(product((-1, 0, 1), repeat=3)))
 
 
 class Dipole(NamedTuple):
-    """A cell, its moment in full cells, its whitened data, and the fall in misfit that they bring."""
+    """A cell, its moment in full cells, its whitened data, and the fall in misfit from them."""
 
     cell: int
     moment: np.ndarray
@@ -74,7 +74,7 @@ class DipoleSearch:
         return np.sort(lattice[best][match[best] > 0])
 
     def _columns(self, cells: np.ndarray) -> np.ndarray:
-        """Return the (n_data, n_cells, 3) whitened data of full cells magnetized along each axis."""
+        """Return the (n_data, n_cells, 3) whitened data of full cells magnetized along x, y, z."""
         misfit = self._misfit
         columns = np.zeros((len(self._residual), len(cells), 3), np.float32)
         for dataset, axes in self._surveys:

@@ -21,7 +21,7 @@ UNKNOWN = 180.0  # the error of a direction that is being estimated, until it is
 _EXPECTED_CHANGE = 1.0
 # Smoothing a body's corners turns its best direction by about this much however exact the data.
 _SHAPE_ERROR = np.radians(2.0)
-_SHAPE_DEGREE = 3  # of the deformations that a turn must be told from
+_SHAPE_DEGREE, _SHAPE_CELLS = 3, 3.0  # of the deformations that a turn must be told from
 
 
 class Turnable:
@@ -78,7 +78,7 @@ class Turnable:
             for group, vector in enumerate([] if dataset.layout.is_modulus else self.vectors):
                 parts = [dot(model.axes[span], f) for f in self._fields(number, group, engine)]
                 columns[span, group] = np.column_stack(parts) @ _across(vector)
-        modes = [model.deformations(body, _SHAPE_DEGREE) for body in bodies]
+        modes = [_SHAPE_CELLS * model.deformations(body, _SHAPE_DEGREE) for body in bodies]
         allow = Allowance(modes, len(model.residual), model.variance)
         seen = allow(model.project(columns.reshape(len(columns), -1)))
         covariance = np.linalg.inv(seen.T @ seen + np.identity(seen.shape[1]))  # a radian at most

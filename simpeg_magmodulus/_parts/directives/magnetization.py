@@ -46,13 +46,14 @@ class EstimateMagnetization(LevelSetDirective):
     ----------
     per_body : bool, optional
         Fit a direction for each body, as the ``magnetization`` of its `BodyState`. A body keeps it
-        only if it is over 3.5 standard deviations from the simulation's. If False, all bodies
-        share one, which becomes the ``magnetization`` of every simulation.
+        only if it is over 3.5 standard deviations from the simulation's. Missing bodies are
+        sought as dipoles of any direction. If False, all bodies share one direction, which becomes
+        the ``magnetization`` of every simulation.
 
     Notes
     -----
     Each body's ``direction_error`` is the standard deviation of its least certain turn when all
-    bodies may also deform smoothly by about a cell, with 2° added in quadrature for the corners
+    bodies may also deform smoothly by a few cells, with 2° added in quadrature for the corners
     that a smooth shape lacks. With demagnetization, the direction is that before it.
     """
 
