@@ -254,6 +254,6 @@ def test_directions_go_in_and_come_out_from_true_north(tmp_path):
     ],
 )
 def test_absurd_input_is_refused_before_the_work(unlike, monkeypatch, material, options, message):
-    monkeypatch.delattr("simpeg_magmodulus._workflow.problem.to_modulus")
+    monkeypatch.delattr("simpeg_magmodulus._workflow.problem.Problem.modulus")
     with pytest.raises((ValueError, TypeError), match=message):
         mm.invert(unlike, material(), **QUICK, **options)
