@@ -53,7 +53,7 @@ def dyke(rng, offsets=(0.0,), throw=0.0):
     def level(p):
         along, across, depth = frame(p)
         across = across - (depth - top) / np.tan(np.radians(dip)) - throw * (along > 0)
-        each = across[:, None] - (top + HEIGHT) * np.array(offsets)
+        each = across[:, None] - top * np.array(offsets)
         return each[np.arange(len(p)), np.abs(each).argmin(axis=1)] * np.sin(np.radians(dip))
 
     def inside(p):
@@ -66,7 +66,7 @@ def dyke(rng, offsets=(0.0,), throw=0.0):
 
 
 def pair(rng):
-    """Two parallel dykes, three times as far apart as their tops are below the stations."""
+    """Two parallel dykes, three times as far apart as their tops are deep."""
     return dyke(rng, offsets=(-1.5, 1.5))
 
 

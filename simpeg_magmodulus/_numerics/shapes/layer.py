@@ -22,6 +22,7 @@ _LEVEL_CUT = 0.02
 # station. The field is then good to about 0.3 %.
 _PANEL = np.array([1.0, 0.7])
 _MOST_PANELS = 1500
+_SLIVER = 1e-3  # of their size: what is left of facets beyond the mesh, so the surface stays closed
 _MOST_FACETS = 64, 32  # of its surface along and down: a few to each control point
 # One more Gauss point across the layer beyond each of these thicknesses, in the same distances.
 _ACROSS = np.array([0.1, 0.7, 1.4, 2.2, 3.2, 4.5])
@@ -173,10 +174,7 @@ class Layer:
             uv, local = self.middle(spacing / 4)
             if len(uv := uv[within(local)]):
                 nearest = KDTree(uv * self.size[:2]).query(uvw[beyond, :2] * self.size[:2])[1]
-                uvw[beyond, :2] = uv[nearest]
-            uvw, merged = np.unique(uvw.round(9), axis=0, return_inverse=True)
-            faces = merged.ravel()[faces]
-            faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
+                uvw[beyond, :2] = uv[nearest] + _SLIVER * (uvw[beyond, :2] - uv[nearest])
         vertices = np.clip(self.points(uvw), *box)
         return vertices, faces if enclosed(vertices, faces) > 0 else faces[:, ::-1]
 
