@@ -17,7 +17,8 @@ _DEEPEST = 0.8  # of the survey's side: deeper sources look like a regional
 _PROFILE = (
     0.7  # a narrow survey sees as deep as a square one whose side is this share of its length
 )
-_LAYERS = 24, 48  # the fewest (unless the survey is too small for them) and the most
+_LAYERS = 32, 48  # the fewest (unless the survey is too small for them) and the most
+_SHALLOWEST = 24  # layers, where there would be too many cells
 _MARGIN = 6  # cells beyond the outermost stations, for a body that runs out of the survey
 _CELLS, _CELLS_PER_ROOT = 330_000, 5700  # the most cells, or this times the root of the stations
 
@@ -40,7 +41,7 @@ def design_mesh(
         n_layers = round(min(np.clip(_DEPTH * width / size, *_LAYERS), _DEEPEST * side / size))
         first, counts = _columns(stations[:, :2] / size, n_layers)
         room = int(max(_CELLS, _CELLS_PER_ROOT * np.sqrt(len(stations))) / counts.prod())
-        if room >= min(n_layers, _LAYERS[0]):  # give up depth before changing the cells
+        if room >= min(n_layers, _SHALLOWEST):  # give up depth before changing the cells
             n_layers = min(n_layers, room)
             break
 

@@ -65,7 +65,9 @@ class Choice:
             gain = present + sum(costs[body] for body in gone) - fit.score
             # A body that stays one body must be clearly thin, or it is left to `choose_solids`.
             thin = any(member.shape.is_thin for member in fit.members)
-            needed = 0 if len(gone) > len(fit.members) else self.tolerance if thin else np.inf
+            needed = self.tolerance if thin else np.inf
+            if len(gone) > len(fit.members):
+                needed = -self.tolerance
             if gone and gain > needed and self._allowed(fit, gone):
                 fit = self._rounded(self._setting(gone), fit, gone)
                 self.free = [body for body in self.free if body not in gone]

@@ -17,6 +17,7 @@ from .limits import Limits
 PRESENCE = 25.0  # twice the logarithm of the prior odds against one more body, wherever it is
 GRADIENT_STEP = 0.05  # cells between the two sensors that stand for a gradient
 NEAREST = 0.5  # cells: quadratures get no finer for stations nearer than this
+_BUMP_CELLS, _BUMP = 3, 0.3  # a free form has bumps this many cells wide, and this many high
 _LEAST_MISFIT = 0.05  # of the free forms': however well a shape fits, its quadrature errs
 _STALE = 0.1  # a derivative is kept until dipoles move by this share of their distance, or size
 _LONGEST_STEP = 1.0  # prior standard deviations
@@ -120,8 +121,12 @@ class ShapeFit:
         return self._tempered(setting.allow(setting.rest + effect))
 
     def free_cost(self, body: Body) -> float:
-        """Return a free form's part of a score: the price of its smooth deformations."""
-        strengths = np.linalg.svd(self.model.deformations(body, 3), compute_uv=False)
+        """Return a free form's part of a score: the price of its deformations and its bumps."""
+        cells, smooth = body.deformations(self.grid, 2)
+        blocks = np.unique(self.grid.indices[cells] // _BUMP_CELLS, axis=0, return_inverse=True)[1]
+        bumps = _BUMP * (blocks.reshape(-1, 1) == np.arange(blocks.max() + 1))
+        modes = self.model.times(cells, np.hstack([smooth, bumps]) * body.filled.max())
+        strengths = np.linalg.svd(modes, compute_uv=False)
         return PRESENCE + float(np.log1p(strengths**2 / self.model.variance).sum())
 
     def ready(self, member: Member) -> Member:

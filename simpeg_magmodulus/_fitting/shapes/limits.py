@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from ..._numerics.arrays import block_labels
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.levelset.grid import Grid
 from ..._numerics.shapes.base import Shape
@@ -14,6 +15,7 @@ from ..state import LevelSetState
 _MARGIN, _SLACK = 0.03, 0.01
 _GROUND_SLACK = 0.1  # the cells know the ground no better
 _IN_ROCK, _SHEET_IN_MESH = 0.8, 0.1  # least shares of a volume: in active cells, and in the mesh
+_OVERLAP, _OVERFULL = 0.04, 1.3  # share of the volume that may exceed this fill, which sampling can
 _FITTED, _CHECKED = 0.25, 0.05  # the spacing of points down a hole, to fit and to check a shape
 
 
@@ -68,14 +70,23 @@ class Limits:
         return np.hstack(found)
 
     def allow(self, shapes: list[Shape], inside: np.ndarray) -> bool:
-        """Return whether shapes hold these points, miss the barren holes, and lie in rock."""
-        if not all(map(self._in_rock, shapes)):
+        """Return whether shapes hold these points, miss barren holes, and lie apart in rock."""
+        if not all(map(self._in_rock, shapes)) or self._overlap(shapes) > _OVERLAP:
             return False
         held = np.zeros(len(inside), bool)
         for shape in shapes:
             held |= shape.geometry.contains(inside)
         cut = any(shape.geometry.contains(self._barren).any() for shape in shapes)
         return bool(held.all()) and not cut
+
+    def _overlap(self, shapes: list[Shape]) -> float:
+        """Return the share of the shapes' volume that is counted twice."""
+        size = self._grid.size
+        points, volumes = map(
+            np.concatenate, zip(*(s.geometry.samples(size / 2) for s in shapes), strict=True)
+        )
+        filled = np.bincount(block_labels(points, size), volumes) / size**3
+        return float(np.maximum(filled - _OVERFULL, 0).sum() / filled.sum())
 
     def _in_rock(self, shape: Shape) -> bool:
         """Return whether a shape is mostly in active cells. A sheet may run out of the mesh."""

@@ -18,8 +18,9 @@ _MOST_PLATES = 10
 _ROUNDS, _PLATES_A_ROUND = 4, 2  # plates are joined and bent after every few
 _NEEDED = 100  # a member that saves this much misfit for each parameter is not tried for removal
 # Two parallel dykes fit as well if they are joined far down, where the data see nothing. So a
-# turn of over 145° must bring real evidence.
-_HAIRPIN, _HAIRPIN_ODDS = -0.82, 80.0
+# turn of over 145° must come within twice the sheets' least distance from the stations.
+_HAIRPIN, _BLIND = -0.82, 2.0
+_SHELL_ODDS = 100.0  # curled sheets can mimic any thick body, so they must beat it decisively
 _PROBES = 150  # cells of the free forms at which a new plate is considered
 _GLANCE, _LOOK = 6, 25  # iterations to rank a trial, and to finish the best
 _FEW = 6  # so few bodies may each be a plate of their own
@@ -63,18 +64,28 @@ class _Search:
         blocky = sizes[:, 2] > _BLOCKY * sizes[:, :2].min(axis=1)
         if blocky.all() and len(best.members) == len(self.bodies):
             return best
+        developed = self._developed(best)
+        if best.members[0].shape.is_thin:
+            return developed
+        thick = self._bent(best)  # a pipe or a stock
+        allowed = self.fitter.limits.allow(
+            [m.shape for m in developed.members], self.setting.inside
+        )
+        return developed if allowed and developed.score < thick.score - _SHELL_ODDS else thick
+
+    def _developed(self, fit: Fit) -> Fit:
+        """Return the fit after rounds of adding plates, and of joining and bending them."""
         most, growing = min(_MOST_PLATES, len(self.bodies) + 2), True
         for _ in range(_ROUNDS):
-            for _ in range(_PLATES_A_ROUND if _sheet(best.members[0]).is_thin else 0):
-                best, growing = self._grown(best, most)
-                if not growing:
-                    break
-            best = self._pruned(self._bent(self._joined(best)))
+            for _ in range(_PLATES_A_ROUND):
+                if growing:
+                    fit, growing = self._grown(fit, most)
+            fit = self._pruned(self._bent(self._joined(fit)))
             if growing:
-                best, growing = self._grown(best, most)
+                fit, growing = self._grown(fit, most)
             if not growing:
                 break
-        return self._flattened(self._joined(best) if growing else best)
+        return self._flattened(self._joined(fit) if growing else fit)
 
     def _grown(self, fit: Fit, most: int) -> tuple[Fit, bool]:
         """Return the fit with one more plate and True, if that raises the evidence."""
@@ -202,18 +213,18 @@ class _Search:
         """Make one bent sheet of two whose edges meet, while that raises the evidence."""
         refused = 0
         while len(joins := self._joins(fit)) > refused < 3:
-            pair, points, margin = joins[refused]
+            pair, points = joins[refused]
             others = [member for member in fit.members if member not in pair]
             found = self._fit([Member(Sheet.through(points, self.cell), pair[0].label), *others])
-            fit, refused = (found, 0) if found.score < fit.score - margin else (fit, refused + 1)
+            fit, refused = (found, 0) if found.score < fit.score else (fit, refused + 1)
         return fit
 
-    def _joins(self, fit: Fit) -> list[tuple[tuple[Member, Member], np.ndarray, float]]:
-        """Return pairs of members, a lattice over both and the odds against it, closest first."""
+    def _joins(self, fit: Fit) -> list[tuple[tuple[Member, Member], np.ndarray]]:
+        """Return pairs of members and a lattice over both, the closest edges first."""
         joins = []
         lattices = {member: _sheet(member).lattice(_LATTICE, _LATTICE) for member in fit.members}
         for pair in combinations(fit.members, 2):
-            ways = []
+            ways, nearest = [], min(member.linear.reach.min() for member in pair)
             for axis, flip_first, flip_second, turn in product(range(2), *[(1, -1)] * 3):
                 first, second = (np.moveaxis(lattices[member], axis, 0) for member in pair)
                 first, second = first[::flip_first], second[::flip_second, ::turn]
@@ -226,11 +237,11 @@ class _Search:
                 leaving, entering = (
                     unit(np.mean(a[-1] - a[0], axis=0)[:3]) for a in (first, second)
                 )
-                hairpin = leaving @ entering < _HAIRPIN
-                ways.append((np.average(gaps, weights=far**-2), both, _HAIRPIN_ODDS * hairpin))
-            gap, both, odds = min(ways, key=lambda way: way[0])
+                blind = leaving @ entering < _HAIRPIN and far.min() > _BLIND * nearest
+                ways.append((np.inf if blind else np.average(gaps, weights=far**-2), both))
+            gap, both = min(ways, key=lambda way: way[0])
             if gap < _GAP:
-                joins.append((gap, (pair, both, odds)))
+                joins.append((gap, (pair, both)))
         return [join for _, join in sorted(joins, key=lambda join: join[0])]
 
     def _bent(self, fit: Fit) -> Fit:
