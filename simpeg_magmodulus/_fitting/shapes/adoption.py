@@ -11,7 +11,7 @@ from ..._numerics.shapes.base import Shape
 from ..._numerics.shapes.dipoles import Magnet, Sensors
 from ..forward import Forward
 from ..misfit import Misfit
-from .fit import GRADIENT_STEP, NEAREST, Member, magnet_of
+from .fit import GRADIENT_STEP, NEAREST, Member, magnet_of, record_of
 
 _WHOLE = 0.99  # a shape is all within the mesh if its cells hold this share of its volume
 _DRILLED = 0.51  # the least fill of a drilled cell that a thin sheet passes through
@@ -27,9 +27,9 @@ def adopt(misfit: Misfit, free: list[Body], members: list[Member]) -> None:
         body, label = member.shape.body(grid), member.label
         if not len(body.cells):
             continue
-        if label in records:
-            label = max([*state.bodies, *records]) + 1
-        records[label] = replace(state.bodies[member.label], shape=member.shape)
+        if label in (0, *records):
+            label = max([0, *state.bodies, *records]) + 1
+        records[label] = replace(record_of(misfit, member.label), shape=member.shape)
         bodies.append(replace(body, label=label))
     for body in bodies:
         filled[body.cells] += body.filled

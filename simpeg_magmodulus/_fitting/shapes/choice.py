@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.shapes.solids import solids_like
 from ..patches import PatchModel
-from .fit import Fit, Member, Setting, ShapeFit
+from ..significance import least_gain
+from .fit import Fit, Member, Setting, ShapeFit, record_of
 from .sheet_search import find_sheets
 
 _LEAST_VOLUME = 20  # cells; a smaller body has no shape to speak of
@@ -16,6 +17,7 @@ _LINK = 1.2  # bodies within this many distances from the stations of each other
 # A shape with less than this share of its group's strongest field may only mend that one's errors.
 # The second limit is for one where the level set saw no body.
 _FAINT, _FAINT_AND_NEW = 0.04, 0.2
+_PROBATION = 45.0  # the gain that a sheet needs where the level set had none: host rock gives 30
 _REFIT = 10  # iterations, to see whether a changed group does as well
 _MOST_GROUPS = 12  # the strongest are searched for sheets
 _RIVALS, _RIVALRY = 3, 8.0  # so many solids within this score of the best get a second fit
@@ -50,29 +52,60 @@ class Choice:
         self._modes = {body: model.deformations(body, 2) for body in self.free}
         self._cleared = model.residual - sum(self._effects.values())
         self._cleared = self._cleared - sum(member.effect for member in self.members)
-        self._drilled = self.fitter.limits.drilled(bodies)
-        self._least = max(_LEAST_VOLUME, _SPECK * bodies[0].volume)
+        self._drilled = {0: np.zeros((0, 3))} | self.fitter.limits.drilled(bodies)
+        self._least = max([_LEAST_VOLUME, *(_SPECK * body.volume for body in bodies)])
+        self._needed = least_gain(model.misfit, tolerance)
 
-    def choose_sheets(self) -> None:
-        """Replace each group of neighbours, or part of it, by sheets with better evidence."""
-        for group in self._groups()[:_MOST_GROUPS]:
-            if not (group := [body for body in group if body in self.free]):
-                continue
-            setting = self._setting(group)
-            costs = {body: self.fitter.free_cost(body) for body in group}
-            present = self.fitter.misfit(setting, sum(self._effects[body] for body in group))
-            fit, gone = self._mixed(find_sheets(self.fitter, setting, group), group, costs)
-            gain = present + sum(costs[body] for body in gone) - fit.score
-            # A body that stays one body must be clearly thin, or it is left to `choose_solids`.
-            thin = any(member.shape.is_thin for member in fit.members)
-            needed = self.tolerance if thin else np.inf
-            if len(gone) > len(fit.members):
-                needed = -self.tolerance
-            if gone and gain > needed and self._allowed(fit, gone):
-                fit = self._rounded(self._setting(gone), fit, gone)
-                self.free = [body for body in self.free if body not in gone]
-                self.members, self._replaced = self.members + fit.members, self._replaced + gone
-                self.drop_needless(self.free)
+    def choose_sheets(self, traces: list[Body]) -> None:
+        """Replace each group of neighbours, or part of it, by sheets with better evidence.
+
+        `traces` are places where the residual hints at a sheet. One that is found there is on
+        probation: until the background is learned again, it holds most of that sheet's field.
+        """
+        for group in self._groups(self.free + traces)[:_MOST_GROUPS]:
+            if group := [body for body in group if body in self.free + traces]:
+                self._try_sheets(group, [], -self.tolerance)
+
+    def review_sheets(self) -> None:
+        """Search again where there are shapes, and drop weak ones that are on probation."""
+        shaped = dict(zip(self._replaced, self.members, strict=True))
+        for group in self._groups(self.free + self._replaced):
+            group = [body for body in group if body in self.free or body in shaped]
+            if before := [shaped[body] for body in group if body in shaped]:
+                self.members = [member for member in self.members if member not in before]
+                self._replaced = [body for body in self._replaced if body not in group]
+                records = [record_of(self.model.misfit, member.label) for member in before]
+                proven = any(record.significance > 0 for record in records)
+                if not self._try_sheets(group, before, _PROBATION) and proven:
+                    self.members += before
+                    self._replaced += [body for body in group if body in shaped]
+
+    def _try_sheets(self, group: list[Body], before: list[Member], unseen: float) -> bool:
+        """Replace bodies of a group by sheets if they gain enough, and return whether they did.
+
+        `before` are earlier shapes for it. Sheets that replace no free form must gain `unseen`.
+        """
+        setting, free = self._setting(group), [body for body in group if body in self.free]
+        costs = {body: self.fitter.free_cost(body) if body in free else 0.0 for body in group}
+        present = self.fitter.misfit(setting, sum(self._effects[body] for body in free))
+        fits = [find_sheets(self.fitter, setting, group)]
+        fits += [self.fitter.run(setting, before)] if before else []
+        fit, gone = self._mixed(min(fits, key=lambda fit: fit.score), group, costs)
+        gain = present + sum(costs[body] for body in gone) - fit.score
+        replaced = sum(body in free for body in gone)
+        if replaced > len(fit.members):  # beads are joined
+            needed = -self.tolerance
+        elif any(member.shape.is_thin for member in fit.members):
+            needed = self.tolerance if replaced else unseen
+        else:  # a thick body that stays one body is left to `choose_solids`
+            needed = np.inf
+        if gain <= needed or not self._allowed(fit, gone):
+            return False
+        fit = self._rounded(self._setting(gone), fit, gone)
+        self.free = [body for body in self.free if body not in gone]
+        self.members, self._replaced = self.members + fit.members, self._replaced + gone
+        self.drop_needless(self.free)
+        return True
 
     def _mixed(
         self, fit: Fit, group: list[Body], costs: dict[Body, float]
@@ -121,7 +154,7 @@ class Choice:
                 continue
             setting = self._setting([body], specks=False)
             loss = self.fitter.misfit(setting) - self.fitter.misfit(setting, self._effects[body])
-            if loss < self.tolerance:
+            if loss < self._needed:
                 self.free = [other for other in self.free if other is not body]
 
     def choose_solids(self) -> None:
@@ -190,20 +223,20 @@ class Choice:
     def _inside(self, bodies: list[Body]) -> np.ndarray:
         return np.vstack([np.zeros((0, 3)), *(self._drilled[body.label] for body in bodies)])
 
-    def _groups(self) -> list[list[Body]]:
+    def _groups(self, bodies: list[Body]) -> list[list[Body]]:
         """Return the groups of neighbouring bodies of one rock, the strongest first."""
         grid = self.fitter.grid
-        points = [grid.centres(body.cells[:: 1 + len(body.cells) // 300]) for body in self.free]
+        points = [grid.centres(body.cells[:: 1 + len(body.cells) // 300]) for body in bodies]
         trees = [KDTree(own) for own in points]
         far = [np.median(self.fitter.distance(own)) for own in points]
         links = np.zeros((len(points),) * 2, bool)
         for i, j in zip(*np.triu_indices(len(points), 1), strict=True):
             reach = _LINK * (far[i] + far[j]) / 2
-            if self.fitter.alike(self.free[i].label, self.free[j].label):
+            if self.fitter.alike(bodies[i].label, bodies[j].label):
                 links[i, j] = trees[i].query(points[j], distance_upper_bound=reach)[0].min() < reach
         count, numbers = connected_components(links, directed=False)
-        groups = [[self.free[k] for k in np.flatnonzero(numbers == n)] for n in range(count)]
-        return sorted(groups, key=lambda g: -np.sum(sum(self._effects[body] for body in g) ** 2))
+        groups = [[bodies[k] for k in np.flatnonzero(numbers == n)] for n in range(count)]
+        return sorted(groups, key=lambda g: -np.sum(self.model.effect(g) ** 2))
 
     def _owned(self, member: Member, members: list[Member], bodies: list[Body]) -> list[Body]:
         """Return the bodies whose cells are mostly nearer to this member than to the others."""

@@ -1,5 +1,6 @@
 """Fitting shapes of any family to the data, and weighing them by their evidence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -7,11 +8,13 @@ import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from ..._numerics.levelset.bodies import Body
+from ..._numerics.sensitivity.geometry import unit_vector
 from ..._numerics.shapes.base import NUDGE, Shape
 from ..._numerics.shapes.dipoles import Magnet, Sensors
 from ..forward import Forward
 from ..misfit import Misfit
 from ..patches import Allowance, PatchModel
+from ..state import BodyState
 from .limits import Limits
 
 PRESENCE = 25.0  # twice the logarithm of the prior odds against one more body, wherever it is
@@ -73,11 +76,18 @@ class Fit(NamedTuple):
     score: float
 
 
+def record_of(misfit: Misfit, label: int) -> BodyState:
+    """Return what is known of a body. Label 0 is one that the level set does not have."""
+    return misfit.state.bodies[label] if label else misfit.newcomer
+
+
 def magnet_of(misfit: Misfit, forward: Forward, label: int) -> Magnet:
     """Return what magnetizes a body, in one survey's field."""
-    chi = misfit.state.bodies[label].susceptibility or misfit.map.susceptibility
-    cell = np.flatnonzero(misfit.state.labels == label)[:1]
-    return Magnet(chi * np.reshape(forward.inducing(cell)[1], 3), chi * (forward.grid is not None))
+    chi = record_of(misfit, label).susceptibility or misfit.map.susceptibility
+    direction, moment = record_of(misfit, label).magnetization, forward.moment
+    if direction is not None:
+        moment = np.linalg.norm(moment) * unit_vector(*direction)
+    return Magnet(chi * moment, chi * (forward.grid is not None))
 
 
 class ShapeFit:
@@ -96,7 +106,7 @@ class ShapeFit:
         self._sensors = [Sensors(model.centres[s], model.axes[s], step) for s in model.spans]
         self._magnets = {
             label: [magnet_of(misfit, dataset.forward, label) for dataset in misfit.datasets]
-            for label in misfit.state.bodies
+            for label in (0, *misfit.state.bodies)
         }
         self._count, now = len(model.residual), model.residual @ model.residual / model.variance
         self._slack = max(self._count - now, _LEAST_MISFIT * now)
@@ -108,8 +118,7 @@ class ShapeFit:
 
     def alike(self, label: int, other: int) -> bool:
         """Return whether two bodies are of one rock."""
-        bodies = self.model.misfit.state.bodies
-        first, second = bodies[label], bodies[other]
+        first, second = (record_of(self.model.misfit, k) for k in (label, other))
         return (first.rock, first.susceptibility) == (second.rock, second.susceptibility)
 
     def setting(self, rest: np.ndarray, modes: list[np.ndarray], inside: np.ndarray) -> Setting:
@@ -195,13 +204,19 @@ class ShapeFit:
         misfit = self.misfit(setting, sum(member.effect for member in members))
         return Fit(members, misfit, cost + np.linalg.slogdet(hessian)[1] + price)
 
+    def effects(self, shapes: Sequence[Shape], label: int) -> np.ndarray:
+        """Return a column for each shape: its part of the residual, if magnetized like a body."""
+        fields = [self._field(shape, shape.rule(self.distance), label) for shape in shapes]
+        return self.model.project(np.column_stack(fields))
+
+    def _field(self, shape: Shape, rule: Any, label: int) -> np.ndarray:
+        pairs = zip(self._magnets[label], self._sensors, strict=True)
+        return np.concatenate([sensors.field(shape.dipoles(rule, m)) for m, sensors in pairs])
+
     def _at(self, member: Member, shape: Shape) -> Member:
         """Return a member as a shape close to its own."""
-        fields = [
-            sensors.field(shape.dipoles(member.linear.rule, magnet))
-            for magnet, sensors in zip(self._magnets[member.label], self._sensors, strict=True)
-        ]
-        return replace(member, shape=shape, effect=self.model.project(np.concatenate(fields)))
+        field = self._field(shape, member.linear.rule, member.label)
+        return replace(member, shape=shape, effect=self.model.project(field))
 
     def _tempered(self, residual: np.ndarray) -> float:
         return float(self._count * np.log((residual @ residual + self._slack) / self._count))

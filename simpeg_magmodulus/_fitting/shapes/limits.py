@@ -45,6 +45,8 @@ class Limits:
 
     def drilled(self, bodies: list[Body]) -> dict[int, np.ndarray]:
         """Return the points of `inside` that are nearest to each body, by its label."""
+        if not bodies:
+            return {}
         labels = np.concatenate([np.full(len(body.cells), body.label) for body in bodies])
         tree = KDTree(self._grid.centres(np.concatenate([body.cells for body in bodies])))
         owners = labels[tree.query(self.inside)[1]]
@@ -81,6 +83,8 @@ class Limits:
 
     def _overlap(self, shapes: list[Shape]) -> float:
         """Return the share of the shapes' volume that is counted twice."""
+        if not shapes:
+            return 0.0
         size = self._grid.size
         points, volumes = map(
             np.concatenate, zip(*(s.geometry.samples(size / 2) for s in shapes), strict=True)

@@ -44,7 +44,8 @@ class _Search:
         self.fitter, self.setting, self.bodies = fitter, setting, bodies
         self.cell = fitter.grid.size
         cells = np.concatenate([body.cells for body in bodies])
-        self.labels = np.concatenate([np.full(len(body.cells), body.label) for body in bodies])
+        self.owners = np.concatenate([np.full(len(b.cells), k) for k, b in enumerate(bodies)])
+        self.label = max(bodies, key=lambda body: (body.label > 0, body.volume)).label
         self.filled = np.concatenate([body.filled for body in bodies])
         self.points = fitter.grid.centres(cells)
         self.far = fitter.distance(self.points)
@@ -58,7 +59,7 @@ class _Search:
         """Add and split plates, then join and bend them, while the evidence grows."""
         starts = [[plate] for plate in (*self._wholes(), *self._seeds(self._fit([])))]
         if 1 < len(self.bodies) <= _FEW:
-            starts.append([self._plate_of(body.label) for body in self.bodies])
+            starts.append([self._plate_of(k) for k in range(len(self.bodies))])
         best = self._pruned(self._best(starts))
         sizes = np.array([_sheet(member).geometry.size for member in best.members])
         blocky = sizes[:, 2] > _BLOCKY * sizes[:, :2].min(axis=1)
@@ -126,12 +127,12 @@ class _Search:
         top[2] = min(top[2], self.fitter.limits.ground(top[None])[0])
         volume = self.filled @ (weights > 0) * self.cell**3
         thickness = volume / np.linalg.norm(np.cross(along, down))
-        label = int(np.bincount(self.labels, weights).argmax())
+        label = self.bodies[np.bincount(self.owners, weights).argmax()].label or self.label
         return Member(Sheet.plate(top, along, down, thickness, self.cell), label)
 
-    def _plate_of(self, label: int) -> Member:
+    def _plate_of(self, owner: int) -> Member:
         """Return a plate with the moments of one body."""
-        return self._plate(self.filled * (self.labels == label), None, None)
+        return self._plate(self.filled * (self.owners == owner), None, None)
 
     def _wholes(self) -> list[Member]:
         """Return plates for the whole group: one with its moments, one under its shallow part."""
@@ -151,11 +152,12 @@ class _Search:
         plate = self._plate(weights, np.pi / 2, far * _SEED)
         parameters = plate.shape.parameters.copy()
         parameters[:3], parameters[9] = place, np.log(self.cell / 2)
-        label = int(self.labels[probe])
-        effect = allow(self.fitter.ready(Member(Sheet(parameters.copy(), self.cell), label)).effect)
+        effect = allow(
+            self.fitter.ready(Member(Sheet(parameters.copy(), self.cell), plate.label)).effect
+        )
         parameters[9] += np.log(np.clip(-residual @ effect / (effect @ effect), 0.05, 4))
-        plate = Member(Sheet(parameters, self.cell), label)
-        return [plate, self._plate_of(label)] if len(self.bodies) > 1 else [plate]
+        plate = Member(Sheet(parameters, self.cell), plate.label)
+        return [plate, self._plate_of(self.owners[probe])] if len(self.bodies) > 1 else [plate]
 
     def _splits(self, fit: Fit) -> Iterator[list[Member]]:
         """Yield the fit with its worst plate cut in two: end to end, and side by side."""

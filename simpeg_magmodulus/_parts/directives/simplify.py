@@ -7,6 +7,7 @@ from ..._fitting.jacobian import Jacobian
 from ..._fitting.patches import PatchModel, is_compact
 from ..._fitting.shapes.adoption import adopt
 from ..._fitting.shapes.choice import Choice
+from ..._fitting.shapes.traces import find_traces
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_BODIES, _MOST_CELLS = 150, 60_000  # a few dykes can make this many beads
@@ -49,25 +50,39 @@ class SimplifyBodies(LevelSetDirective):
             return
         self.memory["done"] = True
         bodies = misfit.bodies()
-        if not 0 < len(bodies) <= _MOST_BODIES or sum(len(b.cells) for b in bodies) > _MOST_CELLS:
+        if len(bodies) > _MOST_BODIES or sum(len(body.cells) for body in bodies) > _MOST_CELLS:
             return
-        choice = self._choice()
-        choice.choose_sheets()
-        if choice.members:
+        in_ground = misfit.linear.factor is not None
+        if not (bodies or in_ground):
+            return
+        choice = self._choice(everywhere=in_ground)
+        choice.choose_sheets(find_traces(choice.fitter) if in_ground else [])
+        changed = bool(choice.members)
+        if changed:
             # Beads fit poorly, so the noise was overrated, and a modulus was linearized wrongly.
             adopt(misfit, choice.free, choice.members)
+            if in_ground:
+                misfit.learn_background()
             choice = self._choice()
+            if in_ground:
+                choice.review_sheets()
             choice.settle()
             choice.drop_needless(choice.free)
             choice.settle()
         if is_compact(choice.free):
             choice.choose_solids()
-        if choice.members:
+        if changed or choice.members:
             adopt(misfit, choice.free, choice.members)
+            if changed and in_ground:
+                misfit.learn_background()
+            misfit.fit_regional()
             self.opt.update()
 
-    def _choice(self) -> Choice:
+    def _choice(self, everywhere: bool = False) -> Choice:
+        """Return the present bodies, with patches that are fine near them or everywhere."""
         misfit = self.opt.misfit
-        bodies = misfit.bodies()
-        model = PatchModel(Jacobian(misfit), np.concatenate([body.cells for body in bodies]))
-        return Choice(model, bodies, self.tolerance)
+        bodies, grid = misfit.bodies(), misfit.grid
+        focus = [body.cells for body in bodies]
+        if everywhere or not bodies:
+            focus.append(np.flatnonzero(grid.free & (grid.neighbours[:, 5] < 0)))
+        return Choice(PatchModel(Jacobian(misfit), np.concatenate(focus)), bodies, self.tolerance)
