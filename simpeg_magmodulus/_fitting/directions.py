@@ -14,6 +14,7 @@ from .forward import Forward
 from .jacobian import Jacobian
 from .misfit import Misfit
 from .patches import Allowance, PatchModel
+from .shapes.fit import Member, ShapeFit
 
 UNKNOWN = 180.0  # the error of a direction that is being estimated, until it is measured
 # How far a body's unit vector may be expected to move in one fit. Without this, small and deep
@@ -68,18 +69,16 @@ class Turnable:
     def evidence(self, bodies: list[Body]) -> list["Evidence"]:
         """Return what the data say of each group's direction, if all `bodies` may also deform."""
         misfit = self._misfit
-        turns = misfit.linear.columns.pop("direction", None)
-        model = PatchModel(Jacobian(misfit), np.concatenate([body.cells for body in bodies]))
-        if turns is not None:
-            misfit.linear.columns["direction"] = turns
+        model = patch_model(misfit, bodies)
         columns = np.zeros((len(model.residual), len(self._cells), 2))
         for number, (dataset, span) in enumerate(zip(misfit.datasets, model.spans, strict=True)):
             engine = dataset.forward.direct.moved(model.centres[span])
             for group, vector in enumerate([] if dataset.layout.is_modulus else self.vectors):
                 parts = [dot(model.axes[span], f) for f in self._fields(number, group, engine)]
                 columns[span, group] = np.column_stack(parts) @ _across(vector)
-        modes = [_SHAPE_CELLS * model.deformations(body, _SHAPE_DEGREE) for body in bodies]
-        allow = Allowance(modes, len(model.residual), model.variance)
+        allow = Allowance(
+            [_modes(model, body) for body in bodies], len(model.residual), model.variance
+        )
         seen = allow(model.project(columns.reshape(len(columns), -1)))
         covariance = np.linalg.inv(seen.T @ seen + np.identity(seen.shape[1]))  # a radian at most
         steps = (-covariance @ seen.T @ allow(model.residual)).reshape(-1, 2)
@@ -106,6 +105,23 @@ class Turnable:
             return units
         shape = len(solved.cells), 3
         return [solved.solution.response(np.broadcast_to(unit, shape), ROUGH) for unit in units]
+
+
+def patch_model(misfit: Misfit, bodies: list[Body]) -> PatchModel:
+    """Return the patches around these bodies, with their directions held."""
+    columns = misfit.linear.columns
+    misfit.linear.columns = columns | {"direction": np.zeros((len(misfit.observed), 0))}
+    model = PatchModel(Jacobian(misfit), np.concatenate([body.cells for body in bodies]))
+    misfit.linear.columns = columns
+    return model
+
+
+def _modes(model: PatchModel, body: Body) -> np.ndarray:
+    """Return the residual's changes as a body deforms. Cells cannot tilt a sheet; its shape can."""
+    shape = model.misfit.state.bodies[body.label].shape
+    if shape and shape.is_thin:
+        return ShapeFit(model).ready(Member(shape, body.label)).modes
+    return _SHAPE_CELLS * model.deformations(body, _SHAPE_DEGREE)
 
 
 class Evidence(NamedTuple):

@@ -12,6 +12,7 @@ from ..._fitting.directions import Turnable, degrees_between, is_given, vector_o
 from ..._fitting.misfit import Misfit
 from ..._fitting.shapes.adoption import correct
 from ..._fitting.significance import least_gain
+from ..._fitting.turned_sheets import turn_sheets
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.sensitivity.geometry import angles
 from .base import LevelSetDirective, Turn, acts_at
@@ -83,6 +84,8 @@ class EstimateMagnetization(LevelSetDirective):
                 self._go_on_from(self.state.level_set)
             if epoch >= _FREE_EPOCHS and epoch % _EVERY == 0:
                 self._judge(decide=True)
+        if self._is_last:
+            turn_sheets(misfit, self.per_body)
         bodies = self.state.bodies
         self._fit([b for b in _turnable(misfit) if bodies[b.label].magnetization is not None])
 
