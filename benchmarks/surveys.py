@@ -13,7 +13,7 @@ import numpy as np
 from discretize import TensorMesh
 
 import simpeg_magmodulus as mm
-from harness import alone, main, peak_memory, table
+from harness import alone, main, peak_memory, table, together
 
 FOLDER = Path(os.environ.get("SURVEYS", "."))
 WINDOWS = {
@@ -37,7 +37,7 @@ def invert_osborne(window):
         cells,
         f"{seconds:.0f} s",
         f"{memory / 1e9:.1f} GB",
-        f"{result.r_squared:.3f}",
+        f"{result.explained:.0%}",
         len(result.bodies),
     )
 
@@ -46,9 +46,44 @@ def osborne():
     rows = ([name, *alone(invert_osborne, window)] for name, window in WINDOWS.items())
     table(
         "Osborne at 0.5 SI, from the file",
-        ["", "Stations", "Active cells", "Time", "Peak memory", "R²", "Bodies"],
+        ["", "Stations", "Active cells", "Time", "Peak memory", "Bodies explain", "Bodies"],
         rows,
     )
+
+
+def in_window(edges):
+    path = FOLDER / "osborne/osborne-magnetic.csv.xz"
+    return mm.invert(
+        mm.read_survey(path, (52_080, -53.35, 6.66), window=edges), 0.5, progress=False
+    )
+
+
+def windows():
+    """Move the mine window's edges outward, and compare the bodies inside it."""
+    mine = np.array(WINDOWS["Mine window"])
+    moves = [
+        (0, 0, 0, 0),
+        (1000, 0, 0, 0),
+        (0, 600, 0, 1000),
+        (0, 0, 500, 0),
+        (700, 1000, 800, 500),
+    ]
+    found = together(in_window, [(mine + np.multiply(move, (-1, 1, -1, 1)),) for move in moves])
+    points = np.random.default_rng(0).uniform(
+        (*mine[::2], -2000), (*mine[1::2], 400), (3_000_000, 3)
+    )
+    inside = [result.body_at(points) > 0 for result in found]
+    rows = [
+        [
+            ", ".join(map(str, move)),
+            len(result.bodies),
+            f"{result.explained:.0%}",
+            f"{np.sum(own & inside[0]) / np.sum(own | inside[0]):.2f}",
+        ]
+        for move, result, own in zip(moves, found, inside, strict=True)
+    ]
+    header = ["Edges moved out (m): W, E, S, N", "Bodies", "They explain", "Overlap with the first"]
+    table("Osborne at 0.5 SI", header, rows)
 
 
 def raglan():
@@ -70,7 +105,7 @@ def raglan():
         rows.append(
             [
                 value,
-                f"{result.r_squared:.3f}",
+                f"{result.explained:.0%}",
                 len(result.bodies),
                 f"{result.susceptibility.sum() / smooth.sum():.2f}",
                 f"{smooth[inside].mean() / smooth.mean():.1f}",
@@ -79,7 +114,7 @@ def raglan():
         )
     header = [
         "SI",
-        "R²",
+        "Bodies explain",
         "Bodies",
         "Susceptibility × volume, of 1997's",
         "1997 model inside, of its mean",
@@ -132,4 +167,4 @@ def ubc():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (osborne, raglan, ubc)})
+    main({part.__name__: part for part in (osborne, windows, raglan, ubc)})

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from .._numerics.arrays import block_labels, block_means
 from .._numerics.ground.covariance import LEVEL, STATED, Covariance, azimuthal_harmonics
 from .._numerics.ground.lines import find_lines
-from .._numerics.ground.vecchia import Likelihood, conditioning_sets, whitener
+from .._numerics.ground.vecchia import Likelihood, conditioning_sets, innovations, whitener
 from .._numerics.sensitivity.geometry import unit_vector
 from .layout import COMPONENTS, Layout
 
@@ -32,6 +32,9 @@ _TEXTURE_RANGE = 0.005, 0.1
 _TEXTURE_SPECTRUM = 0.2, 0.3, 0.5, 0.8
 OVER = 0.2  # stations are over the bodies where their field is this share of its largest
 _CONTRAST = 2.0  # the background over the bodies may by chance be this many times that elsewhere
+# The ground's activity is measured at spacings above this many of the shallowest layer's depths,
+# where host rock outweighs cover, from so many predictions around; and is this share the usual one.
+_HOST_SCALE, _AROUND, _USUAL = 1.5, 50, 0.3
 _SAMPLE = 2000  # stations, for their usual spacing
 _PATCH_DEPTH = 1.0  # a mean over a patch is like a reading this many of its radii higher
 
@@ -90,6 +93,27 @@ class Channel:
         variances[covariance.textures] = (texture * np.array(_TEXTURE_SPECTRUM)) ** 2
         return variances if share > _LEAST_SHARE else np.zeros(0)
 
+    def activity(
+        self, covariance: Covariance, variances: np.ndarray, residual: np.ndarray
+    ) -> np.ndarray:
+        """Return how much rougher than usual the ground is around each datum.
+
+        Rock comes in units, and a patch stands out less within a restless one.
+        """
+        gaps = np.linalg.norm(
+            self._points[self.sets[:, 0]] - self._points[self.sets[:, -1]], axis=1
+        )
+        sets = self.sets[
+            (gaps > _HOST_SCALE * covariance.depths[0]) & (covariance.weights[self.sets[:, -1]] > 0)
+        ]
+        if len(sets) < 4 * _AROUND:
+            return np.ones(len(self.data))
+        squares = innovations(covariance, variances, sets, residual[self.data]) ** 2
+        distances, near = KDTree(self._points[sets[:, -1]]).query(self._points, _AROUND)
+        shares = 1 - (distances / distances[:, -1:]) ** 2 + 1e-9  # which makes the mean smooth
+        local = np.average(squares[near], axis=1, weights=shares) / squares.mean()
+        return np.sqrt(_USUAL + (1 - _USUAL) * local)
+
     @cached_property
     def _points(self) -> np.ndarray:
         points = self.layout.stations[self.layout.rows[self.own]]
@@ -111,11 +135,11 @@ class Channel:
             axis = layout.component(COMPONENTS[layout.codes[self.own[0]]])[0]
             harmonics = azimuthal_harmonics(unit_vector(*layout.field[1:]), axis)
         lines = (find_lines(points) if self.lines is None else self.lines).astype(np.int64)
-        return Covariance(np.c_[points[:, :2], heights], ones, lines, ones, depths, harmonics)
+        return Covariance(np.c_[points[:, :2], heights], ones, lines, ones, ones, depths, harmonics)
 
 
 def _excess(covariance: Covariance, residual: np.ndarray) -> float:
-    """Return the residual over the bodies that is far beyond the rest, as a share of their field."""
+    """Return the residual over the bodies far beyond the rest, as a share of their field."""
     used = covariance.weights > 0
     squares, envelope = (residual[used] / covariance.weights[used]) ** 2, covariance.envelope[used]
     over = envelope > OVER * envelope.max()
@@ -149,6 +173,7 @@ class Background:
         weights: np.ndarray,
         residual: np.ndarray,
         envelope: np.ndarray,
+        local: bool,
     ) -> None:
         """Put into `learned` the variances that make a weighted residual most probable."""
         before = learned.get("variances") or [np.zeros(0)] * len(self.channels)
@@ -157,6 +182,11 @@ class Background:
             channel.learn(weights, envelope, residual, first)
             for channel, first in zip(self.channels, before, strict=True)
         ]
+        learned["activity"] = activity = np.ones(self._n)
+        for channel, variances in zip(self.channels, learned["variances"], strict=True):
+            if local and len(variances):
+                covariance = channel.covariance(weights, envelope)
+                activity[channel.data] = channel.activity(covariance, variances, residual)
 
     def follow(self, learned: dict[str, Any], weights: np.ndarray) -> None:
         """Make the factor for what was learned and these weights."""
@@ -165,7 +195,14 @@ class Background:
             return
         self._made_for, self.factor = key, None
         self._active = [
-            (channel, channel.covariance(weights, learned["envelope"]), variances)
+            (
+                channel,
+                replace(
+                    channel.covariance(weights, learned["envelope"]),
+                    activity=learned["activity"][channel.data],
+                ),
+                variances,
+            )
             for channel, variances in zip(self.channels, key[0] or [], strict=False)
             if len(variances)
         ]
@@ -206,6 +243,7 @@ class Background:
                 weights=own @ w,
                 lines=np.full(len(patches), -1),
                 envelope=shares @ covariance.envelope,
+                activity=shares @ covariance.activity,
             )
             smooth = np.where(np.arange(len(variances)) > LEVEL, variances, 0)
             block = merged.blocks(np.arange(len(patches))[None], smooth)[0, 0]

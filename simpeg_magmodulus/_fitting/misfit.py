@@ -24,6 +24,7 @@ from .state import BodyState, LevelSetState
 
 _CELL_ERROR = 0.005  # cells match even exact data to no better than this share of the anomaly
 _NOISE_BLOCK = 4  # cells across the blocks over which errors are summed: about a small body
+_SETTLED = 4  # epochs against a background, after which a rough place is not just a body to come
 _KINDS_PER_SURVEY = 32  # more than there are components
 
 
@@ -134,12 +135,20 @@ class Misfit:
             return
         learned, before = self.state.memory["background"], self.value
         envelope = np.concatenate([d.layout.envelope(d.field) for d in self.datasets])
-        self.linear.background.learn(learned, self.weights, self.weighted_residual, envelope)
+        self.linear.background.learn(
+            learned, self.weights, self.weighted_residual, envelope, self.background_age >= _SETTLED
+        )
         self.reweigh()
         self.fit_regional()
         if self.linear.factor is not None:
             learned.setdefault("since", self.state.epoch)
         learned["rescaled"] = learned.get("rescaled", 1.0) * before / (self.value or 1)
+
+    @property
+    def awaits_background(self) -> bool:
+        """Whether a background is still to be learned, and the residual may well hold one."""
+        learned = self.state.memory.get("background", {"variances": None})
+        return "variances" not in learned and self._may_have_background()
 
     def _may_have_background(self) -> bool:
         """Return whether learning is worth its time."""

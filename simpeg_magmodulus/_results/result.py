@@ -194,7 +194,8 @@ class Ensemble:
     frequency : (n_cells,) numpy.ndarray
         The share of accepted members that put each cell inside a body.
     members : pandas.DataFrame
-        One row a member: ``susceptibility`` (SI), ``seed``, ``start``, ``misfit``,
+        One row a member: ``susceptibility`` (SI), ``seed``, ``start``, ``misfit`` (against one
+        background for all),
         ``r_squared``, ``n_bodies``, ``susceptibility_volume`` (SI m³), the magnetization's
         ``inclination`` and ``declination`` (degrees), ``ruled_out``, and ``error`` (empty
         unless the member failed, when its figures are NaN).

@@ -3,13 +3,13 @@
 import numpy as np
 
 from .._basics.errors import BodiesVanishedError
+from .._fitting.background import OVER
 from .._fitting.misfit import Misfit
 from .._parts.survey import layout_of
 from .._results.result import Result
 from .diagnosis import Diagnosis, diagnose
 from .problem import Problem
 
-_OVER = 0.2  # stations are over the bodies where their field is this share of its largest
 # The data over the bodies are not fitted if what is left there is this share of the bodies' field,
 # and this many times what is left elsewhere.
 _UNFITTED, _CONTRAST = 0.25, 2.0
@@ -86,7 +86,7 @@ def _about_residual(misfit: Misfit, result: Result) -> list[str]:
     explained, size, used = max(result.explained, 0), np.sqrt(result.misfit), misfit.weights > 0
     (dataset,) = misfit.datasets
     envelope = (misfit.weights * dataset.layout.envelope(dataset.field))[used]
-    over, left = envelope > _OVER * envelope.max(), misfit.weighted_residual[used]
+    over, left = envelope > OVER * envelope.max(), misfit.weighted_residual[used]
     unfitted = np.sqrt(np.mean(left[over] ** 2))
     elsewhere = np.sqrt(np.mean(left[~over] ** 2)) if over.mean() < _MOSTLY else 0.0
     own = np.sqrt(np.mean((misfit.weights * misfit.anomaly)[used][over] ** 2))

@@ -98,6 +98,12 @@ class Problem:
         """Whether every run needs the engine for more than one direction."""
         return bool(self.estimate or self.demagnetization)
 
+    @property
+    def lines(self) -> np.ndarray | None:
+        """The line of each of the target's data, if the file named them."""
+        lines = getattr(self.data, "lines", None)
+        return None if lines is None else self.of_target(lines)
+
     def of_target(self, values: np.ndarray) -> np.ndarray:
         """Return one value for each of the target's data, given one for each of `data`."""
         return (

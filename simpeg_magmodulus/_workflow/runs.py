@@ -169,4 +169,7 @@ def _remove(path: Path) -> None:
 def _summary(result: Result, report: Path) -> str:
     count = len(result.bodies)
     found = {0: "no significant body", 1: "1 body"}.get(count, f"{count} bodies")
-    return f"{found}, R2 {result.r_squared:.4f}. Report: {report}"
+    share = f" The bodies alone explain {max(result.explained, 0):.0%} of the variance." * bool(
+        count
+    )
+    return f"{found}, R2 {result.r_squared:.4f}.{share} Report: {report}"

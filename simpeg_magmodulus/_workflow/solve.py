@@ -10,6 +10,7 @@ from simpeg.data_misfit import L2DataMisfit
 from simpeg.inverse_problem import BaseInvProblem
 from simpeg.inversion import BaseInversion
 
+from .._basics.errors import BodiesVanishedError
 from .._basics.threads import serial_blas
 from .._fitting.rocks import Rock, shared_susceptibility
 from .._parts.directives.background import FitBackground
@@ -73,9 +74,9 @@ def solve(
 
     background = None
     if problem.background == "auto":
-        lines = getattr(problem.data, "lines", None)
-        lines = None if lines is None else problem.of_target(lines)
-        background = FitBackground(lines=lines, outliers=problem.of_target(problem.outliers))
+        background = FitBackground(
+            lines=problem.lines, outliers=problem.of_target(problem.outliers)
+        )
     dealers = [AssignRocks(rocks)] if rocks else []
     turners = (
         [EstimateMagnetization(per_body=problem.estimate == "per_body")] if problem.estimate else []
@@ -149,7 +150,10 @@ def _lead_in(
     record = RecordHistory()
     misfit = problem.misfit(problem.modulus, chi_map, direction)
     directives = [*([AssignRocks(rocks)] if rocks else []), AdaptH1Weight(), record]
-    optimizer = _run(problem, misfit, phi, seed, _MODULUS_EPOCHS, directives)
+    try:
+        optimizer = _run(problem, misfit, phi, seed, _MODULUS_EPOCHS, directives)
+    except BodiesVanishedError:  # whether there is any body is for the measured data to say
+        return phi, direction, []
     return (
         optimizer.xc if optimizer.xc.max() > 0 else phi,
         direction,

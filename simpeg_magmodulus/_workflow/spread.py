@@ -7,13 +7,11 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from .._numerics.levelset.grid import Grid
-from .._parts.maps import LevelSetMap
 from .._parts.meshes import make_grid
-from .._parts.misfits import Surveys
 from .._results.result import Ensemble, Result
 from .problem import Problem
+from .ruling import compare
 
-_SIGNIFICANCE = 80  # noise variances by which a member may fit worse than the best
 _NEAR = 4  # cells: a member's body that is farther from all the reference's is none of them
 
 
@@ -22,9 +20,10 @@ def summarize(problem: Problem, members: pd.DataFrame, outcomes: list[Result | s
     results = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Result)}
     if not results:
         raise RuntimeError(f"Every member of the ensemble failed. The first: {outcomes[0]}")
+    misfits, limit = compare(problem, results)
     figures = {
         k: {
-            "misfit": result.misfit,
+            "misfit": misfits[k],
             "r_squared": result.r_squared,
             "n_bodies": len(result.bodies),
             "susceptibility_volume": result.susceptibility @ problem.mesh.cell_volumes,
@@ -34,9 +33,7 @@ def summarize(problem: Problem, members: pd.DataFrame, outcomes: list[Result | s
         for k, result in results.items()
     }
     members = members.join(pd.DataFrame.from_dict(figures, orient="index"))
-    members["ruled_out"] = members["misfit"] > _worst_accepted(
-        problem, results[members["misfit"].idxmin()]
-    )
+    members["ruled_out"] = members["misfit"] > limit
     members["error"] = [outcome if isinstance(outcome, str) else "" for outcome in outcomes]
 
     accepted = members[~members["ruled_out"] & (members["error"] == "")]
@@ -65,22 +62,6 @@ def _typical(accepted: pd.DataFrame) -> int:
     off_centre = (logarithms - (logarithms.min() + logarithms.max()) / 2).round(9)
     unusual = accepted["n_bodies"] != accepted.loc[off_centre >= 0, "n_bodies"].mode().iloc[0]
     return accepted.index[np.lexsort((accepted["misfit"], off_centre.abs(), unusual))[0]]
-
-
-def _worst_accepted(problem: Problem, best: Result) -> float:
-    """Return the misfit above which a member is ruled out.
-
-    Where even the best leaves a coherent residual, half of that again is allowed: the model is
-    then too simple for small differences to mean anything.
-    """
-    chi_map = LevelSetMap(problem.mesh, best.settings["susceptibility"], problem.active)
-    surveys = Surveys(problem.misfit(problem.target, chi_map, problem.magnetization))
-    misfit = surveys.misfit(best.level_set[problem.active])
-    misfit.update()
-    residual = (best.predicted - best.observed) / best.standard_deviation
-    white, variance, n_blocks, _ = misfit.noise(residual)
-    coherent = max(0.0, variance - 1.5 * white) * n_blocks
-    return best.misfit + (_SIGNIFICANCE * variance + coherent / 2) / len(best.observed)
 
 
 def _spread(

@@ -20,6 +20,8 @@ def data_table(result: Result) -> pd.DataFrame:
             "residual": result.observed - result.predicted,
             "regional": result.regional,
             "standard_deviation": result.standard_deviation,
+            "bodies": result.predicted - result.regional,
+            "set_aside": result.outliers,
         }
     )
 

@@ -50,7 +50,8 @@ def spikes(
     errors, near, gaps, spreads = _misses(points, values, ~bad, everyone)
     usual = max(_deviation(errors), rounding)
     # Below one station, a source at the clearance leaves this much less at the next.
-    needed = _STANDS_OUT * np.maximum(1, (1 + (gaps / clearance) ** 2) ** 1.5 / 3)
+    fall = (1 + (gaps / clearance) ** 2) ** 1.5
+    needed = _STANDS_OUT * fall * np.sqrt(np.minimum(fall, 4))
     needed *= np.maximum(1, spreads / np.median(spreads))  # a lone station is hard to predict
     suspect = np.zeros(len(values), bool)
     for _ in range(_ROUNDS):

@@ -37,6 +37,8 @@ class Covariance:
         Each datum's line, or -1.
     envelope : (n,) numpy.ndarray
         The strength of the bodies' field.
+    activity : (n,) numpy.ndarray
+        How much stronger than usual the layers are here.
     depths : numpy.ndarray
         The layers' depths below the stations, ascending.
     harmonics : (2,) numpy.ndarray of complex
@@ -47,6 +49,7 @@ class Covariance:
     weights: np.ndarray
     lines: np.ndarray
     envelope: np.ndarray
+    activity: np.ndarray
     depths: np.ndarray
     harmonics: np.ndarray
 
@@ -75,7 +78,10 @@ class Covariance:
 
         It is (n_sets, n_terms, m, m), or summed to (n_sets, 1, m, m) with these `variances`.
         """
-        summed, table = variances is not None, (self.points, self.weights, self.envelope)
+        summed, table = (
+            variances is not None,
+            (self.points, self.weights, self.envelope, self.activity),
+        )
         out = np.zeros((len(sets), 1 if summed else self.n_terms, *sets.shape[1:] * 2))
         scales = np.ones(self.n_terms) if variances is None else variances
         sets = np.ascontiguousarray(sets, np.int64)
@@ -84,7 +90,7 @@ class Covariance:
 
     def take(self, data: np.ndarray) -> "Covariance":
         """Return the covariance of some of the data."""
-        names = "points", "weights", "lines", "envelope"
+        names = "points", "weights", "lines", "envelope", "activity"
         return replace(self, **{name: getattr(self, name)[data] for name in names})
 
 
@@ -122,11 +128,12 @@ def _fill(
                 pairs[3, p] = 2 * (harmonics[0].real * real - harmonics[0].imag * imaginary)
                 real, imaginary = real * real - imaginary * imaginary, 2 * real * imaginary
                 pairs[4, p] = 2 * (harmonics[1].real * real - harmonics[1].imag * imaginary)
-                pairs[5, p], pairs[6, p] = both, table[i, 4] * table[j, 4]
+                pairs[5, p] = both * table[i, 5] * table[j, 5]
+                pairs[6, p] = both * table[i, 4] * table[j, 4]
                 if a == b:
                     terms[STATED * apart, p] += scales[STATED]
                     terms[WHITE * apart, p] += scales[WHITE] * both
-                    terms[ROUGH * apart, p] += scales[ROUGH] * both * pairs[6, p]
+                    terms[ROUGH * apart, p] += scales[ROUGH] * pairs[6, p]
                 if lines[i] == lines[j] and lines[i] >= 0:
                     terms[LEVEL * apart, p] += scales[LEVEL] * both
                 p += 1
@@ -136,8 +143,7 @@ def _fill(
             row = terms[layer * apart]
             _add_layer(pairs, depths[k], plain, 0.0 if apart else textured, row)
             if apart and k < N_TEXTURES:
-                for p in range(n_pairs):
-                    terms[texture, p] = row[p] * pairs[6, p]
+                _add_layer(pairs, depths[k], 0.0, textured, terms[texture])
         for k in range(len(terms)):
             p = 0
             for a in range(m):
@@ -156,5 +162,5 @@ def _add_layer(pairs: np.ndarray, h: float, plain: float, textured: float, row: 
         shape = 3 * c * (5 * c * c - 3) - 15 * c * pairs[3, p] * square
         polynomial = ((15 * c + 60) * c + 87) * c + 48
         shape += pairs[4, p] * square * square * polynomial / ((1 + c) * (1 + c)) ** 2
-        size = pairs[5, p] * (plain + textured * pairs[6, p])
+        size = plain * pairs[5, p] + textured * pairs[6, p]
         row[p] += size * shape * (4 * h * h * square) ** 2 / 6

@@ -59,23 +59,34 @@ def _coarse_to_fine(points: np.ndarray) -> np.ndarray:
 
 def whitener(covariance: Covariance, variances: np.ndarray, sets: np.ndarray) -> sp.csr_matrix:
     """Return the sparse L for which LᵀL is about the inverse of the covariance."""
-
-    def rows(start: int) -> np.ndarray:
-        data, local = np.unique(part := sets[start : start + _CHUNK], return_inverse=True)
-        local = np.where(part < 0, -1, local.reshape(part.shape))
-        return _predictors(covariance.take(data).blocks(local, variances)[:, 0])[0]
-
-    entries = np.vstack(each(rows, range(0, len(sets), _CHUNK)))
+    entries = _rows(covariance, variances, sets)
     back = np.argsort(sets[:, -1])
     entries, sets = entries[back], sets[back]
     starts = np.r_[0, np.cumsum(np.sum(sets >= 0, axis=1))]
     return sp.csr_matrix((entries[sets >= 0], sets[sets >= 0], starts), (len(sets),) * 2)
 
 
+def innovations(
+    covariance: Covariance, variances: np.ndarray, sets: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Return the whitened value of the last datum of each of some sets."""
+    return np.sum(_rows(covariance, variances, sets) * values[sets] * (sets >= 0), axis=1)
+
+
+def _rows(covariance: Covariance, variances: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    def chunk(start: int) -> np.ndarray:
+        data, local = np.unique(part := sets[start : start + _CHUNK], return_inverse=True)
+        local = np.where(part < 0, -1, local.reshape(part.shape))
+        return _predictors(covariance.take(data).blocks(local, variances)[:, 0])[0]
+
+    return np.vstack(each(chunk, range(0, len(sets), _CHUNK)))
+
+
 def _predictors(blocks: np.ndarray, values: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
     """Return the row that whitens each block's last datum, and its inverse times `values`."""
     diagonal = np.arange(blocks.shape[1])
-    blocks[:, diagonal, diagonal] *= 1 + _JITTER
+    own = blocks[:, diagonal, diagonal]
+    blocks[:, diagonal, diagonal] = np.where(own > 0, own * (1 + _JITTER), 1)
     right = np.zeros((*blocks.shape[:2], 1 if values is None else 2))
     right[:, -1, 0] = 1
     if values is not None:

@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._fitting.background import Background, Channel
+from ..._fitting.misfit import Misfit
 from ..._numerics.ground.bad_stations import spikes
 from .regional import FitRegional
 
 # Learning begins after so many epochs, or once there are more bodies than this. Any sooner, and
 # an anomaly that the start had missed would be taken for background.
-_PATIENCE, _MANY_BODIES = 12, 12
+_PATIENCE, _MANY_BODIES = 11, 12
 # It is repeated so many epochs later, and then held, lest bodies and background trade for ever.
 _LEARNING = 0, 2, 4, 8, 12, 16
 
@@ -21,7 +22,7 @@ class FitBackground(FitRegional):
     Host rock, cover, a curved regional and a level for each line are treated as correlated noise,
     whose covariance is learned from the residual. Every step then fits the whitened data, and
     `RemoveSpecks` keeps only the bodies that stand out, which may be none. If the residual is
-    white, nothing is learned and nothing changes. Learning begins after 12 epochs, or once there
+    white, nothing is learned and nothing changes. Learning begins after 11 epochs, or once there
     are over 12 bodies, so that a poor start can find its anomalies first.
     `regional` holds all that is not bodies.
 
@@ -52,18 +53,12 @@ class FitBackground(FitRegional):
 
     def open(self) -> None:
         """Set the bad stations aside, and fit the planes."""
-        misfit, outliers, channels = self._misfit, self.state.outliers, []
-        lines, known = self._checked("lines", "iu"), self._checked("outliers", "b")
-        for dataset in misfit.datasets:
-            layout, clearance = dataset.layout, misfit.clearance
-            for data in layout.surface_channels():
-                at = dataset.span.start + data
-                own = None if lines is None else lines[at]
-                channels.append(Channel(layout, data, at, own, clearance, dataset.smooth_errors))
-                if known is None:
-                    outliers[at] |= spikes(misfit.places[at], misfit.observed[at], clearance)[0]
+        misfit, outliers = self._misfit, self.state.outliers
+        channels = free_background(misfit, self._checked("lines", "iu")).channels
+        known = self._checked("outliers", "b")
+        for at in [channel.data for channel in channels] if known is None else []:
+            outliers[at] |= spikes(misfit.places[at], misfit.observed[at], misfit.clearance)[0]
         outliers |= False if known is None else known
-        misfit.linear.background = Background(channels, len(outliers))
         super().open()
         self.endIter()
 
@@ -72,7 +67,8 @@ class FitBackground(FitRegional):
         state = self.state
         if state.epoch >= _PATIENCE or not 0 < len(state.bodies) <= _MANY_BODIES:
             self.memory.setdefault("began", state.epoch)
-        if state.epoch - self.memory.get("began", np.inf) in _LEARNING:
+        since = state.epoch - self.memory.get("began", np.inf)
+        if since in _LEARNING or (since > 0 and self.opt.misfit.awaits_background):
             self._misfit.learn_background()
         super().endIter()
 
@@ -86,3 +82,17 @@ class FitBackground(FitRegional):
                 f"{n} data, got {values.dtype} values of shape {values.shape}."
             )
         return values
+
+
+def free_background(misfit: Misfit, lines: np.ndarray | None) -> Background:
+    """Make a background, not yet learned, one of the linear terms."""
+    channels = []
+    for dataset in misfit.datasets:
+        for own in dataset.layout.surface_channels():
+            at = dataset.span.start + own
+            known = None if lines is None else lines[at]
+            channels.append(
+                Channel(dataset.layout, own, at, known, misfit.clearance, dataset.smooth_errors)
+            )
+    misfit.linear.background = Background(channels, len(misfit.places))
+    return misfit.linear.background

@@ -188,7 +188,9 @@ class StopWhenSteady(LevelSetDirective):
         )
         age = opt.misfit.background_age
         young = 0 <= age < _BACKGROUND_EPOCHS[0] and filled.any()
-        if (steady and not young) or age >= _BACKGROUND_EPOCHS[1]:
+        if (steady and not young and not opt.misfit.awaits_background) or age >= _BACKGROUND_EPOCHS[
+            1
+        ]:
             opt.stopNextIteration = True
 
 

@@ -23,12 +23,14 @@ def summary(result: Result | Ensemble, truth: np.ndarray) -> dict[str, str]:
     names = ", ".join(DATA_NAMES[component] for component in components_of(single))
     strength, inclination, declination = single.field
     sizes = " × ".join(f"{np.diff(nodes).min():.4g}" for nodes in Region(single).nodes)
+    aside = f"; {single.outliers.sum():,} set aside" if single.outliers.any() else ""
     lines = {
         "Bodies": f"{len(single.bodies)}, with susceptibility × volume of "
         f"{_amount(single.bodies['susceptibility_volume'].sum())} SI m³ in all",
-        "Fit": f"R² {single.r_squared:.4f}; residual {_residual(single)} RMS; "
+        "Bodies alone explain": f"{max(single.explained, 0):.0%} of the anomaly's variance",
+        "Fit, with the background": f"R² {single.r_squared:.4f}; residual {_residual(single)} RMS; "
         f"misfit {_amount(single.misfit)}, where 1 is the stated noise",
-        "Data": f"{len(single.observed):,} values: {names}",
+        "Data": f"{len(single.observed):,} values: {names}{aside}",
         "Susceptibility": _susceptibility(result),
         "Inducing field": f"{strength:,.0f} nT, {_direction(inclination, declination)}",
         "Magnetization": _magnetization(single),
@@ -57,10 +59,15 @@ def body_table(result: Result) -> Table:
         "Northing (m)": _column(bodies, "northing", length),
         "Elevation (m)": _column(bodies, "elevation", length),
         "Top (m)": _column(bodies, "top", length),
-        "Bottom (m)": _column(bodies, "bottom", length),
+        "Bottom (m)": [
+            length(row.bottom) + (" (not fixed)" if getattr(row, "open_below", False) else "")
+            for row in bodies.itertuples()
+        ],
         "Extent E × N × Z (m)": [" × ".join(map(length, row)) for row in bodies[extents].values],
         "Strike (°)": _column(bodies, "strike", _degrees),
         "Dip (°)": _column(bodies, "dip", _degrees),
+        "Thickness (m)": _column(bodies, "thickness", "{:.3g}".format),
+        "Significance": _column(bodies, "significance", _degrees),
         "Shape": _column(bodies, "shape", str),
         **_rock_columns(result),
         "Volume (m³)": _column(bodies, "volume", _amount),
@@ -190,7 +197,8 @@ def _direction(inclination: float, declination: float) -> str:
 
 
 def _column(table: pd.DataFrame, name: str, style: Callable[[Any], str]) -> list[str]:
-    return ["–" if pd.isna(value) else style(value) for value in table[name]]
+    values = table.get(name, [np.nan] * len(table))
+    return ["–" if pd.isna(value) else style(value) for value in values]
 
 
 def _degrees(value: float) -> str:

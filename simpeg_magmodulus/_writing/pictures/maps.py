@@ -9,7 +9,8 @@ from ..._numerics.boreholes import downhole
 from ..._results.result import Result
 from .axes import DATA_NAMES, add_colorbar, axes_or_new, label_in_metres, unit_of
 
-MAPS = ("observed", "predicted", "residual")
+MAPS = ("observed", "predicted", "residual", "bodies", "background")
+_TITLES = {"bodies": "Bodies' part of the", "background": "Background's part of the"}
 PIXELS = 300
 MOST_INTERPOLATED = 20_000
 MOST_MARKED = 0.08  # share of the pixels
@@ -26,14 +27,15 @@ def plot_data(
 
     Stations that share a pixel are averaged, the gaps between them are filled, and ground far
     from any station is left blank. Observed and predicted maps have the same colour scale.
-    Stations down holes are left out, unless there are no others.
+    Stations down holes are left out, unless there are no others. Stations that were set aside
+    are left out too, and crossed on the residual's map.
 
     Parameters
     ----------
     result : Result
         The inversion. For an ensemble, pass its ``reference``.
-    which : {"observed", "predicted", "residual"}, optional
-        What to map. The residual is observed minus predicted.
+    which : {"observed", "predicted", "residual", "bodies", "background"}, optional
+        What to map. The residual is observed minus predicted. The last two sum to the prediction.
     component : str, optional
         Which of the data's components to map, such as "tmi" or "bz". By default the first.
     ax : matplotlib.axes.Axes, optional
@@ -56,15 +58,17 @@ def plot_data(
         raise ValueError(
             f"component is {component!r}; the data hold {', '.join(components_of(result))}."
         )
-    points = result.locations[chosen, :2]
+    set_aside, chosen = result.locations[chosen & result.outliers, :2], chosen & ~result.outliers
+    points, regional = result.locations[chosen, :2], result.regional[chosen]
     observed, predicted = result.observed[chosen], result.predicted[chosen]
     values = {"observed": observed, "predicted": predicted, "residual": observed - predicted}
+    values |= {"bodies": predicted - regional, "background": regional}
     pixels, extent, stations = _rasterize(points, values[which])
     if which == "residual":
         high = np.nanpercentile(np.abs(pixels), 99.8) or 1.0
         low, colours = -high, "RdBu_r"
     else:
-        low, high = np.percentile(observed, [0.1, 99.9])
+        low, high = np.percentile(values[which] if which in _TITLES else observed, [0.1, 99.9])
         low, high = (low, high) if high > low else (low - 1, high + 1)
         colours = "viridis" if component == "modulus" else "Spectral_r"
 
@@ -73,7 +77,11 @@ def plot_data(
     if len(stations) <= MOST_MARKED * np.isfinite(pixels).sum():
         size = float(np.clip(50 / np.sqrt(len(stations)), 1, 4))
         ax.plot(*stations.T, ".", color="black", alpha=0.5, markersize=size, markeredgewidth=0)
-    ax.set_title(f"{which.capitalize()} {DATA_NAMES[component]}", fontsize="medium")
+    if which == "residual" and len(set_aside):
+        ax.plot(*set_aside.T, "x", color="darkgreen", markersize=5, scalex=False, scaley=False)
+    ax.set_title(
+        f"{_TITLES.get(which, which.capitalize())} {DATA_NAMES[component]}", fontsize="medium"
+    )
     label_in_metres(ax, 0, 1)
     add_colorbar(ax, image, unit_of(component), extend="both")
     return ax

@@ -96,15 +96,17 @@ def _maps(result: Result) -> list[str]:
     above = result.components[~downhole(result.locations)]
     logs = [partial(plot_downhole, result, name) for name in downhole_components(result)]
     rows = [logs[start : start + 3] for start in range(0, len(logs), 3)]
-    width, height = np.ptp(result.locations[:, :2], axis=0)
+    width, height = np.ptp(result.locations[~result.outliers, :2], axis=0)
+    parted = [MAPS[:3], MAPS[3:]] if result.regional.any() else [MAPS[:3]]
     return [
         _picture(
-            [partial(plot_data, result, which, component=component) for which in MAPS],
+            [partial(plot_data, result, which, component=component) for which in row],
             height=1 + 2.7 * min(height / width if width else np.inf, 1.5),
-            layout="ABC",
+            layout="ABC"[: len(row)],
         )
         for component in components_of(result)
         if component in above
+        for row in parted
     ] + [_picture(row, height=4.5, layout="ABC"[: len(row)]) for row in rows]
 
 

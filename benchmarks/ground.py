@@ -1,0 +1,133 @@
+"""Bodies in real ground: SURVEYS=folder python benchmarks/ground.py [part ...]
+
+The folder is needed only for models/ground_a.npz and ground_b.npz, which are left out without it.
+"""
+
+from itertools import product
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import simpeg_magmodulus as mm
+from harness import main, table, together
+from measures import FOLDER, score, voxels
+from scenes import MESH, SUSCEPTIBILITY, TROUBLES, Scene, ground_scene
+
+SEEDS = range(10)  # the defaults were chosen on seeds from 100
+GIVEN = [name for name in "ab" if (FOLDER / f"models/ground_{name}.npz").exists()]
+ONE_TROUBLE = {
+    "None": (),
+    "A curved regional": ("regional",),
+    "Spikes and line levels": ("spikes", "levels"),
+    "Cover": ("cover",),
+}
+
+
+def scene_of(name):
+    if not isinstance(name, str):
+        return ground_scene(name)
+    saved = np.load(FOLDER / f"models/ground_{name}.npz")
+    parts = {key.removeprefix("part_"): saved[key] for key in saved if key.startswith("part_")}
+    return Scene(saved["stations"], tuple(saved["field"]), parts, saved["target"])
+
+
+def inverted(scene, parts, **options):
+    data = scene.data("noise", *parts)
+    return mm.invert(data, SUSCEPTIBILITY, topography=scene.topography, progress=False, **options)
+
+
+def scored(scene, troubles, **options):
+    found = score(inverted(scene, ("targets", *troubles), **options), voxels(MESH, scene.true > 0))
+    return found.overlap, found.false_bodies, found.bodies - found.false_bodies
+
+
+def one_scene(name, alone):
+    scene = scene_of(name)
+    found = {
+        "All at once": scored(scene, TROUBLES),
+        "no target": len(inverted(scene, TROUBLES).bodies),
+    }
+    found |= {label: scored(scene, ONE_TROUBLE[label]) for label in ONE_TROUBLE if alone}
+    print(name, {label: np.round(value, 2).tolist() for label, value in found.items()}, flush=True)
+    return found
+
+
+def summary(runs):
+    overlaps, false, _ = np.transpose(runs)
+    return [len(runs), f"{overlaps.mean():.2f} ({overlaps.min():.2f})", f"{false.sum():.0f}"]
+
+
+def troubles():
+    jobs = [(name, True) for name in GIVEN] + [(seed, seed < 4) for seed in SEEDS]
+    found = together(one_scene, jobs)
+    given, own = found[: len(GIVEN)], found[len(GIVEN) :]
+    rows = [
+        [
+            label,
+            *summary([run[label] for run in own if label in run]),
+            *(f"{run[label][0]:.2f}, {run[label][1]}" for run in given),
+        ]
+        for label in (*ONE_TROUBLE, "All at once")
+    ]
+    rows.append(
+        [
+            "All, with no target",
+            len(own),
+            "",
+            sum(run["no target"] for run in own),
+            *(run["no target"] for run in given),
+        ]
+    )
+    header = ["Added to the data", "Scenes", "Overlap (least)", "False bodies in all"]
+    table("Real ground", header + [f"`ground_{name}`: overlap, false" for name in GIVEN], rows)
+
+
+def one_modulus(name, label):
+    """Return the overlap on converted moduli, and the conversion's error from spikes and levels."""
+    scene, parts = scene_of(name), ONE_TROUBLE.get(label, TROUBLES)
+    clean, dirty = (
+        mm.to_modulus(scene.data("noise", "targets", *more)).dobs for more in ((), parts)
+    )
+    return *scored(scene, parts, fit="modulus"), np.linalg.norm(dirty - clean) / np.linalg.norm(
+        clean
+    )
+
+
+def modulus():
+    labels, names = ["None", "Spikes and line levels", "Cover", "All at once"], GIVEN or SEEDS[:2]
+    found = np.reshape(
+        together(one_modulus, [job[::-1] for job in product(labels, names)]), (4, -1, 4)
+    )
+    rows = [
+        [label, *summary(runs[:, :3]), f"{runs[:, 3].mean():.1%}"]
+        for label, runs in zip(labels, found, strict=True)
+    ]
+    header = [
+        "Added to the data",
+        "Scenes",
+        "Overlap (least)",
+        "False bodies in all",
+        "Change in the modulus",
+    ]
+    table('`fit="modulus"`', header, rows)
+
+
+def picture():
+    scene = ground_scene(SEEDS[0])
+    result = inverted(scene, ("targets", *TROUBLES))
+    figure, axes = plt.subplots(1, 4, figsize=(17, 3.9), layout="constrained")
+    for ax, which in zip(axes, ("observed", "background", "bodies"), strict=False):
+        mm.plot_data(result, which, ax=ax)
+    true = (scene.true > 0).reshape(MESH.shape_cells, order="F").any(axis=2)
+    found = (result.level_set > 0).reshape(result.mesh.shape_cells, order="F").any(axis=2)
+    axes[3].pcolormesh(MESH.nodes_x, MESH.nodes_y, true.T, cmap="Greys", vmin=0, vmax=3)
+    axes[3].contour(
+        result.mesh.cell_centers_x, result.mesh.cell_centers_y, found.T, [0.5], colors="C3"
+    )
+    axes[3].set(aspect="equal", xlim=(0, 3000), ylim=(0, 3000), xlabel="Easting (m)")
+    axes[3].set_title("True bodies (grey) and those found, in plan", fontsize="medium")
+    figure.savefig("ground.png", dpi=70)
+
+
+if __name__ == "__main__":
+    main({part.__name__: part for part in (troubles, modulus, picture)})

@@ -1,0 +1,52 @@
+"""Which members of an ensemble the data rule out."""
+
+import numpy as np
+
+from .._fitting.misfit import Misfit
+from .._parts.directives.background import free_background
+from .._parts.directives.regional import free_planes
+from .._parts.maps import LevelSetMap
+from .._parts.misfits import Surveys
+from .._results.result import Result
+from .problem import Problem
+
+_SIGNIFICANCE = 80  # noise variances by which a member may fit worse than the best
+_WHITE = 1.5  # times the white variance, beyond which that of blocks is coherent
+
+
+def compare(problem: Problem, results: dict[int, Result]) -> tuple[dict[int, float], float]:
+    """Return each member's mean squared residual, and the limit above which one is ruled out.
+
+    Each member has a background of its own, which would hide its faults. So all are measured
+    against one: that of the member whose bodies explain the most. Where even the best leaves a
+    coherent residual, half of that again is allowed: the model is then too simple for small
+    differences to mean anything.
+    """
+    leader = max(results.values(), key=lambda result: result.explained)
+    chi_map = LevelSetMap(problem.mesh, leader.susceptibility.max() or 1.0, problem.active)
+    surveys = Surveys(problem.misfit(problem.target, chi_map, problem.magnetization))
+    misfit = surveys.misfit(leader.level_set[problem.active])
+    misfit.state.outliers = leader.outliers
+    misfit.update()
+    free_planes(misfit)
+    _residual(misfit, leader)
+    if problem.background == "auto":
+        free_background(misfit, problem.lines)
+        misfit.reweigh()
+        misfit.learn_background()
+    values = {number: np.sum(_residual(misfit, result) ** 2) for number, result in results.items()}
+    best = min(values, key=values.__getitem__)
+    white, variance, n_blocks, _ = misfit.noise(_residual(misfit, results[best]))
+    coherent = max(0.0, variance - _WHITE * white) * n_blocks
+    limit = values[best] + _SIGNIFICANCE * variance + coherent / 2
+    count = np.count_nonzero(misfit.weights)
+    if problem.background == "plane":
+        return {number: result.misfit for number, result in results.items()}, limit / count
+    return {number: float(value / count) for number, value in values.items()}, limit / count
+
+
+def _residual(misfit: Misfit, result: Result) -> np.ndarray:
+    """Return the whitened residual of a member's bodies."""
+    misfit.anomaly = result.predicted - result.regional
+    misfit.fit_regional()
+    return misfit.residual

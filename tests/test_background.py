@@ -1,0 +1,196 @@
+"""Real ground: the background's covariance, and bodies found in its presence."""
+
+import numpy as np
+import pytest
+from discretize import TensorMesh
+from scipy import ndimage
+from simpeg import Data
+from simpeg.potential_fields import magnetics
+
+import simpeg_magmodulus as mm
+from simpeg_magmodulus._numerics.ground import covariance, vecchia
+from small import ENGINES, FIELD, Small, direction, error, prism_matrix, survey_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
+CHI = 0.2
+
+
+def terms_at(points, field=FIELD, axis=None, depths=(60.0, 120.0, 240.0), lines=None):
+    ones, along = np.ones(len(points)), direction(*field[1:])
+    harmonics = covariance.azimuthal_harmonics(along, along if axis is None else axis)
+    lines = np.full(len(points), -1) if lines is None else lines
+    return covariance.Covariance(points, ones, lines, ones, ones, np.array(depths), harmonics)
+
+
+@pytest.mark.parametrize(("field", "name"), [((5e4, 15, 30), "tmi"), ((5e4, -50, -10), "bx")])
+def test_a_layers_covariance_is_that_of_random_prisms(field, name, monkeypatch):
+    monkeypatch.setattr(covariance, "_REMANENT", 0)
+    points = np.random.default_rng(0).uniform((-90, -90, -10), (90, 90, 10), (12, 3))
+    layer = TensorMesh([[(15, 90)], [(15, 90)], [(15, 1)]], ("C", "C", -67.5))
+    matrix = prism_matrix(layer, survey_of([magnetics.Point(points, name)], field))
+    terms = terms_at(points, field, np.eye(3)[0] if name == "bx" else None)
+    found = terms.blocks(np.arange(12)[None])[0, covariance.FIRST_LAYER]
+    expected = matrix @ matrix.T
+    assert error(found / found.trace(), expected / expected.trace()) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sparse_factor_whitens_and_the_variances_are_learned(seed):
+    rng = np.random.default_rng(seed)
+    x, y = np.meshgrid(np.arange(0, 1200, 20.0), np.arange(0, 1200, 80.0))
+    points = np.c_[x.ravel(), y.ravel(), rng.normal(0, 2, x.size)]
+    terms = terms_at(points, lines=(y.ravel() // 80).astype(int))
+    true = np.zeros(terms.n_terms)
+    true[[covariance.WHITE, covariance.LEVEL, covariance.FIRST_LAYER]] = 1, 9, 400
+    dense, sets = (
+        terms.blocks(np.arange(x.size)[None], true)[0, 0],
+        vecchia.conditioning_sets(points),
+    )
+    factor = vecchia.whitener(terms, true, sets)
+    whitened = factor @ (factor @ dense).T
+    np.testing.assert_allclose(whitened.diagonal(), 1, atol=1e-5)
+    assert error(whitened, np.identity(x.size)) < 0.35
+    assert factor.nnz <= 23 * x.size
+    values = np.linalg.cholesky(dense) @ rng.standard_normal(x.size)
+    allowed = np.isin(np.arange(terms.n_terms), [covariance.WHITE, *range(3, terms.layers.stop)])
+    learned = vecchia.Likelihood(terms, sets, values).maximize(None, 0 * true, allowed)[0]
+    assert np.sqrt(learned[[covariance.WHITE, covariance.FIRST_LAYER]]) == pytest.approx(
+        [1, 20], rel=0.25
+    )
+
+
+@pytest.fixture(scope="module")
+def ground():
+    """A lumpy body in patchy host rock, flown on lines that have levels; and the data's parts."""
+    rng, mesh = np.random.default_rng(4), TensorMesh([[(40, 36)], [(40, 36)], [(40, 12)]], "00N")
+    lumps = ((660, 700, -150), (130, 90, 90)), ((780, 760, -190), (90, 120, 100))
+    true = mm.synthetic.voxelize(mesh, [mm.synthetic.ellipsoid(*lump) for lump in lumps])
+    x, y = np.meshgrid(np.arange(0, 1441, 30.0), np.arange(0, 1441, 80.0))
+    stations = np.c_[x.ravel(), y.ravel(), np.full(x.size, 50)]
+    rock = TensorMesh([[(80, 24)], [(80, 24)], [(80, 3)]], (-240, -240, "N"))
+    host = 0.005 * np.exp(ndimage.gaussian_filter(rng.normal(0, 2.5, (3, 24, 24)), 0.8)).ravel()
+
+    def field_of(cells, chi):
+        return mm.synthetic.make_data(cells, chi, stations, FIELD, kind="tmi").dclean
+
+    parts = {
+        "body": field_of(mesh, CHI * true),
+        "host": field_of(rock, host) + 60 * ((stations[:, 0] - 500) / 900) ** 2,
+        "levels": rng.normal(0, 5, len(x)).repeat(x.shape[1]),
+        "noise": rng.normal(50, 1, x.size),
+    }
+    return Small(mesh, true, stations, None, None, None), parts
+
+
+def data_of(scene, values):
+    return Data(survey_of([magnetics.Point(scene.stations)]), values, noise_floor=2.0)
+
+
+def test_the_target_is_found_and_the_rest_is_background(ground, tmp_path):
+    scene, parts = ground
+    values = sum(parts.values())
+    values[[100, 500]] += 900, -2000
+    result = mm.invert(data_of(scene, values), CHI, mesh=scene.mesh)
+    assert len(result.bodies) == 1
+    assert result.bodies["significance"][0] > 20
+    assert scene.overlap(result.level_set) > 0.6
+    assert list(np.flatnonzero(result.outliers)) == [100, 500]
+    assert "indices 100, 500" in result.warnings[0]
+    np.testing.assert_array_equal(result.observed, values)
+    assert error(result.predicted - result.regional, parts["body"]) < 0.15
+    assert result.r_squared > 0.999 > 0.99 > result.explained > 0.8
+    plain = mm.invert(
+        data_of(scene, values), CHI, mesh=scene.mesh, background="plane", simplify=False
+    )
+    assert len(plain.bodies) > 5
+    assert not plain.outliers.any()
+    page = mm.write_outputs(result, tmp_path).read_text("utf-8")
+    assert "2 set aside" in page
+    assert f"{result.explained:.0%} of the anomaly" in page
+
+
+@pytest.mark.parametrize("names", [("host", "levels", "noise"), ("noise",)])
+def test_no_target_gives_no_body(ground, names, tmp_path):
+    scene, parts = ground
+    result = mm.invert(data_of(scene, sum(parts[name] for name in names)), CHI, mesh=scene.mesh)
+    assert result.bodies.empty
+    assert not result.susceptibility.any()
+    assert any("no significant body" in text for text in result.warnings)
+    assert "No significant body" in mm.write_outputs(result, tmp_path).read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("engine", "newton"), [*((name, True) for name in ENGINES), ("direct", False)]
+)
+def test_the_directive_in_a_hand_built_inversion(ground, engine, newton):
+    scene, parts = ground
+    data = data_of(scene, sum(parts.values()))
+    misfit = scene.misfit(data, mm.LevelSetMap(scene.mesh, CHI), engine)
+    background = mm.FitBackground()
+    steps = mm.default_directives(background=background, simplify=False)
+    steps = [step for step in steps if newton or not isinstance(step, mm.NewtonFinish)]
+    phi, problem = scene.run(scene.ball((700, 700, -200), 120), steps, misfit, maxIter=40)
+    assert set(steps[-1].history["method"]) == {"stochastic", *["newton"] * newton}
+    assert len(problem.opt.state.bodies) <= 2
+    assert scene.overlap(phi) > 0.5
+    assert error(data.dobs - background.regional, parts["body"]) < 0.2
+    assert problem.phi_d == pytest.approx(misfit(phi))
+
+
+def test_resuming_with_a_background_gives_the_unbroken_result(ground, tmp_path, monkeypatch):
+    scene, parts = ground
+
+    def run(**more):
+        data = data_of(scene, sum(parts.values()))
+        return mm.invert(data, CHI, mesh=scene.mesh, simplify=False, **more)
+
+    def interrupt(self):
+        if self.opt.misfit.background_age == 5:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("simpeg_magmodulus._workflow.checkpoint._wait", lambda seconds: 0)
+        patch.setattr("simpeg_magmodulus._workflow.progress.ShowProgress.endIter", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            run(checkpoint=tmp_path / "state.npz")
+    resumed = run(checkpoint=tmp_path / "state.npz", resume=True)
+    np.testing.assert_array_equal(resumed.predicted, run().predicted)
+
+
+def test_an_ensemble_rules_out_what_its_background_would_hide(ground):
+    scene, parts = ground
+    ensemble = mm.invert_ensemble(
+        data_of(scene, sum(parts.values())),
+        [0.02, CHI],
+        mesh=scene.mesh,
+        starting_models=["data"],
+        simplify=False,
+    )
+    assert list(ensemble.members["ruled_out"]) == [True, False]
+
+
+def test_clean_data_teach_nothing(small):
+    result = mm.invert(small.tmi, 0.05, mesh=small.mesh)
+    plain = mm.invert(small.tmi, 0.05, mesh=small.mesh, background="plane")
+    np.testing.assert_allclose(result.level_set, plain.level_set, atol=0.01)
+    assert not any("background" in note for note in result.assumptions)
+
+
+def test_to_modulus_spreads_neither_spikes_nor_levels(ground):
+    scene, parts = ground
+    clean = parts["body"] + parts["noise"]
+    dirty = clean + 3 * parts["levels"]
+    dirty[[100, 500]] += 900, -2000
+    expected, found = (mm.to_modulus(data_of(scene, values)) for values in (clean, dirty))
+    assert error(found.dobs, expected.dobs) < 0.04
+    assert any("Line levels" in note for note in found.notes)
+    assert not any("Line levels" in note or "aside" in note for note in expected.notes)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"lines": [1, 2]}, "whole number"), ({"outliers": np.ones(1200)}, "boolean")],
+)
+def test_bad_arguments_of_the_directive(small, options, message):
+    with pytest.raises(ValueError, match=message):
+        small.run(small.ball(), [mm.FitBackground(**options)])
