@@ -7,3 +7,9 @@ class MagModulusWarning(UserWarning):
 
 class BodiesVanishedError(RuntimeError):
     """Every body shrank to nothing, so there is no surface left to move."""
+
+
+class UnexplainedAnomalyError(BodiesVanishedError):
+    """A run ended with no body although the data have an anomaly. It holds that run's result."""
+
+    result: object = None

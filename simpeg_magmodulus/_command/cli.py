@@ -23,8 +23,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = make_parser()
     options = vars(parser.parse_args(words))
     command, quiet = options.pop("command"), options.pop("quiet")
-    if command == "invert" and options["susceptibility"] is None and not options["rocks"]:
-        parser.error("invert needs --susceptibility or --rock")
+    if (
+        command in ("invert", "tiles")
+        and options["susceptibility"] is None
+        and not options["rocks"]
+    ):
+        parser.error(f"{command} needs --susceptibility or --rock")
     logger, handler = logging.getLogger("simpeg_magmodulus"), logging.StreamHandler()
     level = logger.level
     logger.addHandler(handler)
@@ -64,19 +68,24 @@ def make_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
     invert = add_command("invert", "invert a survey file, and write a report")
-    invert.add_argument(
-        "--susceptibility",
-        type=float,
-        metavar="SI",
-        help="of the bodies, or of those that no --rock claims",
-    )
-    invert.add_argument(
-        "--seed",
-        type=int,
-        default=0,
-        dest="random_seed",
-        metavar="N",
-        help="of the shuffling (default: 0)",
+    tiles = add_command("tiles", "invert a district in overlapping tiles, and rank its bodies")
+    for command in invert, tiles:
+        command.add_argument(
+            "--susceptibility",
+            type=float,
+            metavar="SI",
+            help="of the bodies, or of those that no --rock claims",
+        )
+        command.add_argument(
+            "--seed",
+            type=int,
+            default=0,
+            dest="random_seed",
+            metavar="N",
+            help="of the shuffling (default: 0)",
+        )
+    tiles.add_argument(
+        "--size", type=float, default=5000, metavar="M", help="of a tile's side (default: 5000)"
     )
 
     ensemble = add_command("ensemble", "invert over a range of susceptibilities, seeds and starts")
@@ -105,16 +114,14 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="of the shuffling (default: 0)",
     )
-    add(
-        "--scheduler",
-        dest="client",
-        metavar="ADDRESS",
-        help="of a Dask cluster to run the members on",
-    )
+    for command in ensemble, tiles:
+        command.add_argument(
+            "--scheduler", dest="client", metavar="ADDRESS", help="of a Dask cluster to run on"
+        )
 
-    for command in invert, ensemble:
+    for command in invert, ensemble, tiles:
         _add_survey_arguments(command)
-        _add_model_arguments(command)
+        _add_model_arguments(command, one_mesh=command is not tiles)
         _add_run_arguments(command, "run").add_argument(
             "--resume", action="store_true", help="go on from the checkpoint of a broken run"
         )
@@ -165,10 +172,11 @@ def _add_survey_arguments(parser: argparse.ArgumentParser) -> None:
     add("--topography", metavar="FILE", help="a terrain grid, or points on the ground")
 
 
-def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_model_arguments(parser: argparse.ArgumentParser, one_mesh: bool) -> None:
     add = parser.add_argument_group("the model").add_argument
-    add("--mesh", metavar="FILE", help="a UBC mesh (default: designed from the survey)")
-    add("--start", metavar="FILE", help="a UBC model on that mesh to start from")
+    if one_mesh:
+        add("--mesh", metavar="FILE", help="a UBC mesh (default: designed from the survey)")
+        add("--start", metavar="FILE", help="a UBC model on that mesh to start from")
     add(
         "--magnetization",
         nargs="+",

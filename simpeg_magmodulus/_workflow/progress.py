@@ -11,6 +11,11 @@ from .._parts.directives.base import LevelSetDirective, Turn, acts_at
 _LOG_SECONDS = 30
 
 
+def bodies_found(count: int) -> str:
+    """Return a number of bodies in words."""
+    return {0: "no significant body", 1: "1 body"}.get(count, f"{count} bodies")
+
+
 class Progress:
     """Counts steps toward a total that may not be reached."""
 

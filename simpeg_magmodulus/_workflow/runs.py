@@ -1,12 +1,13 @@
 """What the command does: from files, through the public calls, to a folder of outputs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from simpeg import Data
 
 from .. import synthetic
 from .._basics.archive import atomic, refuse_existing
@@ -20,8 +21,10 @@ from .._reading.ubc_mesh import read_mesh, read_model
 from .._results.result import Ensemble, Result
 from .._writing.export import OUTPUTS, check_directory, write_outputs
 from .._writing.pictures.summary import plot_summary
+from .district.tiles import run_district
 from .ensemble import invert_ensemble
 from .invert import invert
+from .progress import bodies_found
 
 _READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height"
 
@@ -30,7 +33,8 @@ def run(command: str, *, out: str, **options: Any) -> str:
     """Run a subcommand with its folder to itself, and return a summary."""
     check_directory(out, overwrite=True)
     with holding(out):
-        return (run_demo if command == "demo" else run_survey)(out=out, **options)
+        others: dict[str, Callable[..., str]] = {"demo": run_demo, "tiles": run_tiles}
+        return others.get(command, run_survey)(out=out, **options)
 
 
 def run_demo(
@@ -57,10 +61,8 @@ def run_survey(
     survey: str,
     susceptibility: Any,
     rocks: list[dict[str, Any]],
-    columns: list[tuple[str, Any]] | None,
     mesh: str | None,
     start: str | None,
-    drill_holes: str | None,
     out: str,
     overwrite: bool,
     resume: bool,
@@ -78,23 +80,16 @@ def run_survey(
         raise FileExistsError(
             f"{folder} holds an unfinished run. Add --resume to go on, or --overwrite to restart."
         )
-    for name in filter(None, (survey, mesh, start, drill_holes, options["topography"])):
-        if Path(name).resolve() in [(folder / output).resolve() for output in OUTPUTS]:
-            raise ValueError(f"The input {name} would be overwritten. Choose another --out.")
+    _protect(folder, survey, mesh, start, options["drill_holes"], options["topography"])
     if start is not None and mesh is None:
         raise ValueError("--start needs the --mesh that it refers to.")
     materials = _materials(susceptibility, [Rock(**rock) for rock in rocks], steps)
     if threads is not None:
         set_threads(threads)
 
-    reading: dict[str, Any] = {name: options.pop(name) for name in _READING} | {
-        "columns": dict(columns) if columns else None
-    }
-    data = read_survey(survey, **reading)
+    data, settings = _read(survey, command_line, options)
     options["mesh"] = None if mesh is None else read_mesh(mesh)
     model = None if start is None else read_model(start, options["mesh"])
-    if drill_holes is not None:
-        options["inside"], options["outside"] = read_drill_holes(drill_holes)
 
     result: Result | Ensemble
     with _checkpointing(checkpoint, resume):
@@ -106,9 +101,51 @@ def run_survey(
                 options["starting_models"] = [model]
             result = invert_ensemble(data, materials, **options)
             single = result.reference
-        given = {"source": Path(survey).name, "command": command_line}
-        single.settings |= given | {"reading": {k: v for k, v in reading.items() if v is not None}}
+        single.settings |= settings
         return _summary(single, write_outputs(result, folder, overwrite=overwrite))
+
+
+def run_tiles(
+    *,
+    survey: str,
+    susceptibility: float | None,
+    rocks: list[dict[str, Any]],
+    size: float,
+    client: str | None,
+    out: str,
+    overwrite: bool,
+    threads: int | None,
+    progress: bool,
+    command_line: str,
+    **options: Any,
+) -> str:
+    """Invert a file in tiles, and return a summary."""
+    _protect(Path(out), survey, options["drill_holes"], options["topography"])
+    (material,) = _materials(susceptibility, [Rock(**rock) for rock in rocks], None)
+    if threads is not None:
+        set_threads(threads)
+    data, settings = _read(survey, command_line, options)
+    overwrite = overwrite and not options["resume"]
+    bodies = run_district(data, material, out, size, client, progress, overwrite, options, settings)
+    return f"{bodies_found(len(bodies))}. Map: {Path(out) / 'report.html'}"
+
+
+def _protect(folder: Path, *inputs: str | None) -> None:
+    outputs = [(folder / name).resolve() for name in (*OUTPUTS, "tiles.csv")]
+    for name in filter(None, inputs):
+        if Path(name).resolve() in outputs:
+            raise ValueError(f"The input {name} would be overwritten. Choose another --out.")
+
+
+def _read(survey: str, command_line: str, options: dict[str, Any]) -> tuple[Data, dict[str, Any]]:
+    """Return the data and the settings that record them. `options` become those of `invert`."""
+    reading = {name: options.pop(name) for name in _READING}
+    reading["columns"] = dict(options.pop("columns") or ()) or None
+    data = read_survey(survey, **reading)
+    if (drill_holes := options.pop("drill_holes")) is not None:
+        options["inside"], options["outside"] = read_drill_holes(drill_holes)
+    given = {name: value for name, value in reading.items() if value is not None}
+    return data, {"source": Path(survey).name, "command": command_line, "reading": given}
 
 
 def _materials(susceptibility: Any, rocks: list[Rock], steps: int | None) -> list[Any]:
@@ -168,8 +205,7 @@ def _remove(path: Path) -> None:
 
 def _summary(result: Result, report: Path) -> str:
     count = len(result.bodies)
-    found = {0: "no significant body", 1: "1 body"}.get(count, f"{count} bodies")
-    share = f" The bodies alone explain {max(result.explained, 0):.0%} of the variance." * bool(
-        count
+    share = f" The bodies alone explain {max(result.explained, 0):.0%} of the variance."
+    return (
+        f"{bodies_found(count)}, R2 {result.r_squared:.4f}.{share * bool(count)} Report: {report}"
     )
-    return f"{found}, R2 {result.r_squared:.4f}.{share} Report: {report}"

@@ -1,0 +1,1 @@
+"""Inverting a district in overlapping tiles."""
