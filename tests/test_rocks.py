@@ -129,6 +129,20 @@ def test_a_reversed_body_that_the_start_lacks_is_found():
     assert max(map(degrees_between, found, (INDUCED, REVERSED))) < 3
 
 
+def test_a_remanent_dyke_turns_with_its_magnetization_and_is_warned_of():
+    fine = TensorMesh([[(5, 60)], [(600.0, 1)], [(5, 44)]], (-60, -300, -260))
+    x, z = fine.cell_centers[:, ::2].T
+    dyke = np.abs(x + (z + 40) / np.tan(np.radians(60))) < 10
+    options = {"kind": "tmi", "magnetization": (-50, 160), "noise": 0.003}
+    data = mm.synthetic.make_data(fine, 0.2 * dyke, STATIONS * [1, 1.5, 1], FIELD, **options)
+    mesh = TensorMesh([[(30, 22)], [(30, 28)], [(30, 11)]], "CCN")
+    result = mm.invert(data, 0.2, mesh=mesh, magnetization="per_body", progress=False)
+    (sheet,) = result.bodies.itertuples()
+    assert sheet.dip == pytest.approx(60, abs=5)
+    assert degrees_between((sheet.inclination, sheet.declination), (-50, 160)) < 5
+    assert any("trades against dip" in text for text in result.warnings)
+
+
 def test_rocks_are_told_apart_in_modulus_data():
     both = (WEST, 0.2, INDUCED), (EAST, 0.03, REVERSED)
     modulus = mm.to_modulus(surveyed(*both, receivers=[magnetics.Point(STATIONS, XYZ)]))
