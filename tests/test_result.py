@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from discretize import TensorMesh
 
-from made_results import ball, drill, make_ensemble, make_result
+from made_results import CORNER, ball, drill, make_ensemble, make_result
 from simpeg_magmodulus._basics.archive import write_archive
 from simpeg_magmodulus._results.result import FORMAT_VERSION, Ensemble, Result, load_result
 
@@ -130,3 +130,16 @@ def test_newer_versions_and_other_kinds_are_named(kind, version, message, tmp_pa
     write_archive(tmp_path / "file.npz", kind, version, {}, {})
     with pytest.raises(ValueError, match=message):
         load_result(tmp_path / "file.npz")
+
+
+def test_body_at_follows_a_free_form_within_its_cells():
+    result = make_result([ball((300, 250, -170), 90)])
+    offsets = np.random.default_rng(0).uniform(-130, 130, (5000, 3))
+    found = result.body_at(CORNER + offsets + np.array([300, 250, -170]))
+    radius = np.linalg.norm(offsets, axis=1)
+    assert found[radius < 87].all()
+    assert not found[radius > 91].any()
+    assert result.body_at([[0, 0, 0]]).tolist() == [0]
+    assert result.body_at([]).shape == (0,)
+    with pytest.raises(ValueError, match=r"\(n, 3\)"):
+        result.body_at(np.zeros((3, 2)))

@@ -9,7 +9,7 @@ from ..misfit import Misfit
 from ..patches import Allowance, PatchModel
 from .fit import GRADIENT_STEP, magnet_of
 
-_SEEN = 9.0  # noise variances: three standard deviations
+_SEEN = 12.0  # noise variances: three and a half standard deviations
 _MOST_BODIES = 30  # the largest are tested; the others are too small to have a bottom of their own
 
 
@@ -24,7 +24,7 @@ def open_below(misfit: Misfit, bodies: list[Body]) -> np.ndarray:
     if not bodies:
         return found
     model = PatchModel(Jacobian(misfit), np.concatenate([body.cells for body in tested]))
-    modes = [model.deformations(body, 2) * body.filled.mean() for body in tested]
+    modes = [model.deformations(body, 3) * body.filled.mean() for body in tested]
     allow = Allowance(modes, len(model.residual), model.variance)
     step = GRADIENT_STEP * grid.size
     sensors = [Sensors(model.centres[span], model.axes[span], step) for span in model.spans]

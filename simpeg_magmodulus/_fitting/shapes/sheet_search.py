@@ -20,6 +20,7 @@ _NEEDED = 100  # a member that saves this much misfit for each parameter is not 
 # Two parallel dykes fit as well if they are joined far down, where the data see nothing. So a
 # turn of over 145° must come within twice the sheets' least distance from the stations.
 _HAIRPIN, _BLIND = -0.82, 2.0
+_JOIN_ODDS = 10.0  # where the data cannot tell, two plates are more likely than a twisted sheet
 _SHELL_ODDS = 100.0  # curled sheets can mimic any thick body, so they must beat it decisively
 _PROBES = 150  # cells of the free forms at which a new plate is considered
 _GLANCE, _LOOK = 6, 25  # iterations to rank a trial, and to finish the best
@@ -218,7 +219,9 @@ class _Search:
             pair, points = joins[refused]
             others = [member for member in fit.members if member not in pair]
             found = self._fit([Member(Sheet.through(points, self.cell), pair[0].label), *others])
-            fit, refused = (found, 0) if found.score < fit.score else (fit, refused + 1)
+            fit, refused = (
+                (found, 0) if found.score < fit.score - _JOIN_ODDS else (fit, refused + 1)
+            )
         return fit
 
     def _joins(self, fit: Fit) -> list[tuple[tuple[Member, Member], np.ndarray]]:
