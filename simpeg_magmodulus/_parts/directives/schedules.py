@@ -21,9 +21,9 @@ _FIRST_FACTOR, _COOLING, _STALLED, _SETTLING_EPOCHS = 50.0, 0.7, 0.95, 10
 _ERROR_ENERGY, _RESIDUAL_SHARES = 0.004, (0.06, 0.6)
 _SIGNAL_SHARE = 0.05  # of the anomaly's energy at most, or the tension would shrink the bodies
 # Whitened data need no allowance for a coherent residual, and their tension keeps volumes. It is
-# this share of the plain one, which makes axes of 2 to 1 cost a body of 500 cells about 4
+# this share of the plain one, which makes axes of 2 to 1 cost a body of 500 cells about 8
 # variances, and it starts only this power of the factor higher.
-_WHITENED_TENSION, _WHITENED_COOLING = 0.4, 0.3
+_WHITENED_TENSION, _WHITENED_COOLING = 0.8, 0.3
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
 # The fewest and most epochs against a background. After the last, only the deep parts of bodies
