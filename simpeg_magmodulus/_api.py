@@ -26,6 +26,7 @@ from ._reading.topography import read_topography
 from ._reading.ubc_mesh import read_mesh, read_model
 from ._results.result import Ensemble, Result, load_result
 from ._workflow.conversion import to_modulus
+from ._workflow.district.tiles import invert_tiles
 from ._workflow.ensemble import invert_ensemble
 from ._workflow.invert import invert
 from ._writing.export import write_outputs
@@ -65,6 +66,7 @@ __all__ = [
     "default_directives",
     "invert",
     "invert_ensemble",
+    "invert_tiles",
     "load_result",
     "plot_convergence",
     "plot_data",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._basics.errors import BodiesVanishedError
+from .._basics.errors import UnexplainedAnomalyError
 from .._fitting.background import OVER
 from .._fitting.misfit import Misfit
 from .._parts.survey import layout_of
@@ -58,7 +58,10 @@ def warnings_about_fit(problem: Problem, misfit: Misfit, result: Result) -> list
     settled = 0 < count <= _FEW and explained > _WELL
     share, advice = Diagnosis(0.0, "") if settled else _second_opinion(problem)
     if not count and share > _DOMINANT and advice:
-        raise BodiesVanishedError(f"No body of this magnetization explains the data. {advice}")
+        text = f"No body of this magnetization explains the data. {advice}"
+        error = UnexplainedAnomalyError(text)
+        error.result = result
+        raise error
     found = _about_residual(misfit, result) if count else [_about_nothing(misfit, share)]
     if advice and count and not found:
         found = [f"The data are not fitted: the bodies explain {explained:.0%} of the variance."]

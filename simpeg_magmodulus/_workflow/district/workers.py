@@ -5,16 +5,19 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from loky import ProcessPoolExecutor
 
+from ..._basics.errors import UnexplainedAnomalyError
 from ..._basics.memory import available_memory
-from ..._basics.threads import thread_count
+from ..._basics.threads import serial_blas, thread_count
 from ..._parts.data import SurveyData
-from ..._writing.pictures.report import write_report
+from ..._results.result import Result
+from ..._writing.pictures.report import write_page
 from ..invert import check_start
 from ..members import as_finished
+from ..north import to_users_north
 from ..physics import Material, check_against_survey
 from ..problem import prepare
 from ..solve import solve
@@ -22,9 +25,11 @@ from .record import record_of
 
 #: A tile's files, in the order to write them: it is finished once its record is there.
 FILES = RESULT, REPORT, RECORD = "result.npz", "report.html", "tile.npz"
+_SLICED = 2  # bodies in a tile's report: drawing more would take as long as a quiet tile's fit
 _WORKER_BYTES = 1.2e9  # a process with a tile of the largest mesh that is designed
 _IDLE_SECONDS = 20  # after which a process ends, so that none outlives a run that was killed
 _ONE_THREAD = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_FLANK = "It may only be the flank of an anomaly in the next tile."
 _drawing = threading.Lock()  # a Dask worker has threads, and Matplotlib is not safe in them
 
 #: The contents of a tile's files by name, or why it failed.
@@ -47,20 +52,29 @@ class Job(NamedTuple):
 def run_tile(job: Job) -> Outcome:
     """Invert a tile and draw its report."""
     try:
-        problem = prepare(job.data, **job.options)
-        check_against_survey(problem, [job.material])
-        start = check_start(problem, job.material, job.start)
-        result = solve(problem, job.material, job.seed, start)
-        del problem
+        result = _invert(job)
         result.settings |= job.settings
         with tempfile.TemporaryDirectory() as folder:
             result.save(Path(folder, RESULT))
             with _drawing:
-                write_report(result, Path(folder, REPORT))
+                write_page(result, Path(folder, REPORT), None, _SLICED)
             record_of(result, job.inputs).save(Path(folder, RECORD))
             return {name: Path(folder, name).read_bytes() for name in FILES}
     except Exception as error:  # one tile's failure must lose no other
         return _cause(error)
+
+
+@serial_blas()
+def _invert(job: Job) -> Result:
+    problem = prepare(job.data, **job.options)
+    check_against_survey(problem, [job.material])
+    start = check_start(problem, job.material, job.start)
+    try:
+        return solve(problem, job.material, job.seed, start)
+    except UnexplainedAnomalyError as error:
+        result = to_users_north(cast(Result, error.result), problem.grid_north)
+        result.warnings.insert(0, f"{error} {_FLANK}")
+        return result
 
 
 def run_tiles(jobs: Iterator[Job], count: int, client: Any) -> Iterator[tuple[str, Outcome]]:

@@ -54,8 +54,14 @@ def write_report(
     pathlib.Path
         The file written.
     """
-    path = Path(path)
     refuse_existing(path, overwrite)
+    return write_page(result, Path(path), true_model, MOST_SLICED)
+
+
+def write_page(
+    result: Result | Ensemble, path: Path, true_model: np.ndarray | None, sliced: int
+) -> Path:
+    """Write a report that slices so many of the largest bodies."""
     single = reference_of(result)
     truth = true_cells(single.mesh, true_model)
     warnings = single.warnings
@@ -80,7 +86,7 @@ def write_report(
         bodies=facts.body_table(single),
         spread=spread,
         maps=_maps(single),
-        slices=_slices(result, truth),
+        slices=_slices(result, truth, sliced),
         holes=_holes(result, truth),
         convergence=_picture([partial(plot_convergence, single)]),
         settings={name: _as_text(value) for name, value in single.settings.items()},
@@ -110,11 +116,11 @@ def _maps(result: Result) -> list[str]:
     ] + [_picture(row, height=4.5, layout="ABC"[: len(row)]) for row in rows]
 
 
-def _slices(result: Result | Ensemble, truth: np.ndarray) -> dict[str, str]:
+def _slices(result: Result | Ensemble, truth: np.ndarray, count: int) -> dict[str, str]:
     """Return a row of slices through each of the largest bodies, by caption."""
     single = reference_of(result)
     region = Region(single)
-    captions = {body: f"Through body {body}" for body in single.bodies["body"][:MOST_SLICED]}
+    captions = {body: f"Through body {body}" for body in single.bodies["body"][:count]}
     return {
         caption: _slices_through(result, region, region.middle_of(body), truth)
         for body, caption in (captions or {1: "Through the middle of the mesh"}).items()
