@@ -24,6 +24,9 @@ _RIVALS, _RIVALRY = 3, 8.0  # so many solids within this score of the best get a
 # A solid must share this much of its volume with its free form, to be a tidier form of it rather
 # than another body. A free form only dimples around a drill hole, so it is less of a guide there.
 _SHARED, _SHARED_IF_DRILLED = 0.62, 0.4
+# Below this significance against a background, a free form's bumps and a solid's corners follow
+# the host rock. Only one round shape is tried then, and the free form is less of a guide and rival.
+_DIM, _DIM_SHAPE, _DIM_TOLERANCE, _SHARED_IF_DIM = 100, "dipping ellipsoid", 2.5, 0.3
 
 
 class Choice:
@@ -49,6 +52,8 @@ class Choice:
         self._replaced = [body for body in bodies if shapes[body] is not None]
         self.members = [self.fitter.ready(Member(shapes[b], b.label)) for b in self._replaced]
         self._effects = {body: model.effect([body]) for body in self.free}
+        in_ground, faint = model.misfit.linear.factor is not None, _DIM**2 * model.variance
+        self._dim = {b for b, own in self._effects.items() if in_ground and own @ own < faint}
         self._modes = {body: model.deformations(body, 2) for body in self.free}
         self._cleared = model.residual - sum(self._effects.values())
         self._cleared = self._cleared - sum(member.effect for member in self.members)
@@ -168,6 +173,7 @@ class Choice:
             body: [
                 Member(solid, body.label)
                 for solid in solids_like(*body.moments(grid), body.volume * grid.size**3, grid.size)
+                if body not in self._dim or solid.name == _DIM_SHAPE
             ]
             for body in self.free
             if body.volume >= _LEAST_VOLUME
@@ -176,7 +182,9 @@ class Choice:
         for final in (False, True):
             for body in [body for body in tries if body in self.free]:
                 setting = self._setting([body], specks=not final)
-                limit = self.fitter.misfit(setting, effects[body]) + self.tolerance * (2 - final)
+                limit = self.fitter.misfit(setting, effects[body]) + self._tolerance(body) * (
+                    2 - final
+                )
                 fits = [self.fitter.run(setting, [member], 20) for member in tries[body]]
                 fits = [fit for fit in fits if self._resembles(fit, body)]
                 fits.sort(key=lambda fit: fit.score)
@@ -194,7 +202,7 @@ class Choice:
         self.members += [tries[body][0] for body in solid]
         self.free = [body for body in self.free if body not in solid]
         self._replaced = self._replaced + solid
-        allowed = self.tolerance * (len(before[0]) - len(self.free))
+        allowed = sum(self._tolerance(body) for body in before[0] if body not in self.free)
         if not solid or self.settle().misfit > start + allowed:
             self.free, self.members, self._replaced = before
 
@@ -205,6 +213,9 @@ class Choice:
             self.members = fit.members
             return fit
         return self.fitter.run(self._plain(), self.members, 0)
+
+    def _tolerance(self, body: Body) -> float:
+        return self.tolerance * (_DIM_TOLERANCE if body in self._dim else 1)
 
     def _plain(self) -> Setting:
         rest = self._cleared + sum(self._effects[body] for body in self.free)
@@ -258,4 +269,5 @@ class Choice:
         shared = np.minimum(np.clip(0.5 + depths / grid.size, 0, 1), body.filled).sum()
         volume = member.shape.geometry.volume / grid.size**3
         least = _SHARED_IF_DRILLED if len(self._drilled[body.label]) else _SHARED
+        least = _SHARED_IF_DIM if body in self._dim else least
         return shared > least * max(body.volume, volume) and self._allowed(fit, [body])
