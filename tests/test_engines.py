@@ -37,6 +37,11 @@ SETTINGS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def always_convolve(monkeypatch):
+    monkeypatch.setattr(choice.FFTEngine, "shortcut", False)
+
+
 @cache
 def setting(name):
     widths, corner, relief, clearance, field = SETTINGS[name]

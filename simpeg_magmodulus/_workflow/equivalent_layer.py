@@ -92,31 +92,16 @@ class _Fit:
         return coefficients @ basis, np.sqrt(errors)
 
 
-def layer_field(
-    stations: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray,
-    axis: np.ndarray,
-    along: Along = None,
-) -> tuple[np.ndarray, float, float]:
-    """Return the field, given its component along `axis` plus an unknown plane.
+Trial = tuple[float, float, _Layer]  # the error on left-out lines, the damping, and the layer
 
-    With `along`, the values are that component's derivative in that direction.
 
-    The layer's depth and damping are those that best predict left-out stretches of line: a layer
-    that is too shallow fits the lines as well, but invents field between them.
-
-    Returns
-    -------
-    field : (n, 3) numpy.ndarray
-        The field without the plane.
-    depth, error : float
-        The layer's depth below the stations, and its error on the left-out lines.
-    """
-    spacing, table = line_spacing(stations), np.column_stack([stations, values, weights])
+def _search(table: np.ndarray, axis: np.ndarray, along: Along) -> list[Trial]:
+    """Try ever deeper layers, while they predict left-out lines better."""
+    stations = table[:, :3]
+    spacing = line_spacing(stations)
     out = left_out(stations, spacing)
     tests = table[out][:: 1 + out.sum() // 5000]
-    trials: list[tuple[float, float, _Layer]] = []
+    trials: list[Trial] = []
     depth = max(spacing, min(extent(stations) / 25, 2 * spacing))
     while not trials or depth < extent(stations) / 3:
         layer = _Layer(stations, depth)
@@ -125,6 +110,34 @@ def layer_field(
         if len(trials) > 1 and trials[-1][0] > 0.995 * trials[-2][0]:
             break
         depth *= 1.5
+    return trials
+
+
+def layer_field(
+    stations: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    axis: np.ndarray,
+    along: Along = None,
+    trials: list[Trial] | None = None,
+) -> tuple[np.ndarray, float, float]:
+    """Return the field, given its component along `axis` plus an unknown plane.
+
+    With `along`, the values are that component's derivative in that direction.
+
+    The layer's depth and damping are those that best predict left-out stretches of line: a layer
+    that is too shallow fits the lines as well, but invents field between them. A list given as
+    `trials` keeps that search, for another call with the same stations and nearly the same values.
+
+    Returns
+    -------
+    field : (n, 3) numpy.ndarray
+        The field without the plane.
+    depth, error : float
+        The layer's depth below the stations, and its error on the left-out lines.
+    """
+    table, trials = np.column_stack([stations, values, weights]), [] if trials is None else trials
+    trials[:] = trials or _search(table, axis, along)
     error, damping, layer = min(trials, key=lambda trial: trial[0])
     sources = _Fit(layer, axis, along, table, table[:0]).solve(np.array([damping]))[0][0]
     return (

@@ -5,6 +5,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import ndimage
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from .equations import heaviside
 from .grid import Grid
@@ -47,14 +49,33 @@ def separate(grid: Grid, phi: np.ndarray, width: float) -> list[Body]:
     A partly filled cell goes to the body beside it. Such cells with no body beside them are
     returned as bodies too, none of whose cells is more than half full.
     """
-    filled = heaviside(phi, width) * grid.free
-    held = grid.to_array(filled > 0, False)
-    labels, count = ndimage.label(grid.to_array(phi > 0, False))
+    cells = np.flatnonzero((phi >= -width / 2) & grid.free)
+    cells = cells[heaviside(phi[cells], width) > 0]
+    if not len(cells):
+        return []
+    # The work is on these cells alone, by their places in the core with a border around it.
+    _, ny, nz = shape = np.add(grid.mask.shape, 2)
+    strides = np.array([ny * nz, nz, 1])
+    places, labels = (grid.indices[cells] + 1) @ strides, np.zeros(shape.prod(), np.int32)
+    count = _number(labels, np.sort(places[phi[cells] > 0]), strides, 0)
+    around, rest = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) @ strides, places
     for _ in range(int(np.ceil(grid.size / grid.spacing.min() - 1e-6)) + 1):
-        labels = np.where(labels > 0, labels, ndimage.maximum_filter(labels, 3) * held)
-    strays = ndimage.label(held & (labels == 0))[0]
-    numbers = grid.to_vector(np.where(strays > 0, count + strays, labels), 0)
-    cells = np.flatnonzero(numbers)
-    groups = ndimage.value_indices(numbers[cells]).values() if len(cells) else []
-    bodies = [Body(cells[group], filled[cells[group]]) for (group,) in groups]
+        rest = rest[labels[rest] == 0]
+        labels[rest] = labels[rest[:, None] + around].max(axis=1)
+    _number(labels, np.sort(rest[labels[rest] == 0]), strides, count)
+    filled, groups = heaviside(phi[cells], width), ndimage.value_indices(labels[places]).values()
+    bodies = [Body(cells[group], filled[group]) for (group,) in groups]
     return sorted(bodies, key=lambda body: -body.volume)
+
+
+def _number(labels: np.ndarray, places: np.ndarray, strides: np.ndarray, last: int) -> int:
+    """Label the face-connected groups of ascending places from `last` + 1 on, and count them."""
+    if not len(places):
+        return 0
+    beside = places[:, None] + strides
+    found = np.minimum(np.searchsorted(places, beside), len(places) - 1)
+    rows, axes = np.nonzero(places[found] == beside)
+    links = coo_array((np.ones(len(rows)), (rows, found[rows, axes])), (len(places),) * 2)
+    count, groups = connected_components(links, directed=False)
+    labels[places] = last + 1 + groups
+    return count

@@ -95,11 +95,12 @@ class Grid:
         marching from that surface again would shave the bodies.
         """
         # Marching is done in cells, so that its absolute tolerances have no units.
-        array = np.pad(self.to_array(phi, -np.inf), 1, constant_values=-np.inf)
+        numbers = self.numbers[self._around(phi, limit)]
+        array = np.pad(np.where(numbers >= 0, phi[numbers], -np.inf), 1, constant_values=-np.inf)
         inside = array > 0
         beside = ndimage.binary_dilation(inside) & ~ndimage.binary_erosion(inside)
         beside &= np.isfinite(array)
-        cells = self.numbers[beside[1:-1, 1:-1, 1:-1]]
+        cells = numbers[beside[1:-1, 1:-1, 1:-1]]
         is_distance = 0.6 < np.median(self._slope(phi, cells)) < 1.25 and (
             np.abs(phi[cells]).max() <= 1.001 * self.spacing.max()
         )
@@ -118,8 +119,21 @@ class Grid:
             along_normal = np.abs(scaled[cells]) / np.maximum(self._slope(scaled, cells), 1e-6)
             distance[beside] = np.minimum(distance[beside], along_normal)
         distance = np.where(inside, distance, -distance)
-        return self.to_vector(
-            distance[1:-1, 1:-1, 1:-1], max(-limit, min(distance.min(), -self.limit))
+        whole = numbers.size == self.numbers.size
+        vector = np.full(
+            self.n_cells, max(-limit, min(distance.min(), -self.limit)) if whole else -limit
+        )
+        vector[numbers[numbers >= 0]] = distance[1:-1, 1:-1, 1:-1][numbers >= 0]
+        return vector
+
+    def _around(self, phi: np.ndarray, limit: float) -> tuple[slice, ...]:
+        """Return a box of the core that holds every cell within `limit` of a body."""
+        inside = self.indices[(phi > 0) & self.free]
+        if np.isinf(limit) or not len(inside):
+            return (slice(None),) * 3
+        reach = np.ceil(limit / self.spacing).astype(int) + 2
+        return tuple(
+            map(slice, np.maximum(inside.min(axis=0) - reach, 0), inside.max(axis=0) + reach + 1)
         )
 
     def _slope(self, phi: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -61,9 +61,9 @@ def choose_engine(name: str, geometry: Geometry, filled: float, turning: bool = 
     return best
 
 
-def working_engine(geometry: Geometry, sweeps: int) -> Engine:
-    """Return the quicker of the engines that need little set-up, for a dense side problem."""
-    direct, fft = DirectEngine.cost(geometry, 1.0), FFTEngine.cost(geometry, 1.0)
+def working_engine(geometry: Geometry, sweeps: int, filled: float = 1.0) -> Engine:
+    """Return the quicker of the engines that need little set-up, for a side problem."""
+    direct, fft = DirectEngine.cost(geometry, filled), FFTEngine.cost(geometry, filled)
     if _seconds(fft, sweeps) < _seconds(direct, sweeps) and fft.memory < available_memory():
         return FFTEngine(geometry)
     return DirectEngine(geometry)

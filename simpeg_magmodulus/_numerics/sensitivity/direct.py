@@ -156,13 +156,16 @@ class DirectEngine(Engine):
 
 def _describe(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """Return the active cells' boxes, and their table without its moments."""
-    boxes = np.empty((len(geometry.cells), 6))
+    boxes, (centre, size) = (
+        np.empty((len(geometry.cells), 6)),
+        np.empty((2, 3, len(geometry.cells)), np.float32),
+    )
     for axis, (edge, index) in enumerate(zip(geometry.edges, geometry.indices, strict=True)):
-        boxes[:, 2 * axis], boxes[:, 2 * axis + 1] = edge[index], edge[index + 1]
-    low, high = boxes[:, 0::2].T, boxes[:, 1::2].T
-    size = (high - low).astype(np.float32)
-    table = [*(low + high) / 2, size.prod(axis=0), (FAR * size.max(axis=0)) ** 2]
-    if not np.allclose(size, size[0], rtol=1e-4):
+        boxes[:, 2 * axis : 2 * axis + 2] = np.column_stack([edge[:-1], edge[1:]]).take(index, 0)
+        centre[axis] = ((edge[:-1] + edge[1:]) / 2).astype(np.float32).take(index)
+        size[axis] = np.diff(edge).astype(np.float32).take(index)
+    table = [*centre, size.prod(axis=0), (FAR * size.max(axis=0)) ** 2]
+    if np.any(np.abs(size[1:] - size[0]) > 1e-4 * size[0]):
         table += list((size**2 - (size**2).mean(axis=0)) / 24)
     return boxes, np.array(table, dtype=np.float32)
 

@@ -21,8 +21,9 @@ def factor_layer(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return U, Qᵀ and the error of one layer (eqn37 to eqn42), seeing it in blocks of rows.
 
-    Random sums of the rows span nearly the same space as the rows. The kernel times a basis of
-    that space is small enough for a plain SVD. Random probes measure what the basis missed.
+    Random sums of the rows have nearly the same right singular vectors as the rows, and U is the
+    kernel times those. Random probes measure what they missed. A cut at a singular value needs
+    the values themselves, so that product is then decomposed again.
     Under a relative tolerance the columns are first scaled to one length, so that cells under a
     hill are kept as well as the exposed cells of the same layer.
     """
@@ -38,7 +39,7 @@ def factor_layer(
             groups = rng.permutation(n) % n_sums
             rows = direct.grouped(rng.standard_normal((n, 3)), cells, ALL, groups)
         lengths = np.linalg.norm(rows, axis=0) if threshold is None else np.ones(len(cells), f32)
-        basis = _row_space(np.divide(rows, lengths, out=rows), aim / 3)
+        basis = _row_space(np.divide(rows, lengths, out=rows), aim / 2.5)
         del rows
         product = _times(direct, cells, np.hstack([basis, probes]) / lengths[:, None])
         reduced, exact = product[:, :-_N_PROBES], product[:, -_N_PROBES:]
@@ -46,18 +47,21 @@ def factor_layer(
         if complete or missed < 0.75 * aim:
             break
         n_sums *= 2
-    energy, rotation = _spectrum(reduced)
     if threshold is None:
+        energy = np.einsum("ij,ij->j", reduced, reduced).astype(float)
         rank = _rank(energy, np.sqrt(max(tolerance**2 - missed**2, tolerance**2 / 4)))
+        basis = basis[:, :rank]
     else:
+        energy, rotation = _spectrum(reduced)
         rank = max(1, int(np.sum(energy >= threshold**2)))
-    rotation = rotation[:, :rank].astype(f32)
-    for start in range(0, 3 * n, 4096):  # in place, to hold one tall matrix only
-        reduced[start : start + 4096, :rank] = reduced[start : start + 4096] @ rotation
+        rotation = rotation[:, :rank].astype(f32)
+        for start in range(0, 3 * n, 4096):  # in place, to hold one tall matrix only
+            reduced[start : start + 4096, :rank] = reduced[start : start + 4096] @ rotation
+        basis = basis @ rotation
     left = reduced[:, :rank]
     scale = np.maximum(left.max(axis=0), -left.min(axis=0)) / f32(_LEVELS) + f32(1e-30)
     np.rint(np.divide(left, scale, out=left), out=left)
-    right = basis @ rotation * scale
+    right = basis * scale
     error = _relative_error(left @ (right.T @ probes), exact)
     return left.astype(np.int16).reshape(n, 3, rank), right * lengths[:, None], error
 

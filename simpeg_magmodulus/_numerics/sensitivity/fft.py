@@ -1,58 +1,78 @@
 """The convolution engine: memory grows with cells plus stations, not their product."""
 
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from ..._basics.threads import split, thread_count
+from ..._basics.threads import each, split, thread_count
 from . import nearfield
 from .cell import f32, fast
-from .direct import DirectEngine
-from .engine import Cost, Rows, StoredEngine
+from .direct import PAIR_SECONDS, DirectEngine
+from .engine import Cost, Moments, Rows, StoredEngine
 from .geometry import Geometry
 from .lattice import Lattice, gather, scatter
 
 _FREQUENCIES = 512  # at a time, so that their sums stay in the cache
+_CALLS = 100  # over which the set-up is spread, when a convolution is weighed against a direct sum
+
+
+class _Tables(NamedTuple):
+    stencils: tuple[np.ndarray, np.ndarray]
+    spectra: np.ndarray
+    near: nearfield.NearField
 
 
 class FFTEngine(StoredEngine):
     """Convolves each layer onto a few planes, and interpolates those to the stations.
 
     Cells near a station are corrected to their exact field. Cells outside the uniform columns of
-    the mesh are summed directly.
+    the mesh are summed directly, and so are all the cells of a call that has too few to repay a
+    convolution.
     """
 
     name = "fft"
+    #: Whether few cells are summed directly. Tests and benchmarks of the convolution turn it off.
+    shortcut = True
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
-        local = geometry.normalized()
+        self._local = local = geometry.normalized()
         self._direct = DirectEngine(replace(geometry, gradients=False))
         self._lattice = lattice = Lattice(local)
-        self._stencils = lattice.stencils(local.stations)
         self._uniform = _uniform(geometry, lattice)
         i, j, k = geometry.indices
         self._place = k, j - lattice.core[1].start, i - lattice.core[0].start
+        self._offsets, self._index = lattice.offsets(np.flatnonzero(np.bincount(k)))
+        pairs = nearfield.estimate_pairs(local, lattice)
+        grids, stations = _sweep_seconds(local, lattice, pairs)
+        self.overhead = len(local.stations) * grids / stations
+        self.least_seconds = grids / 2 + _setup_seconds(lattice, len(self._offsets), pairs) / _CALLS
+        self._station_seconds = stations / 2 / len(local.stations)
 
-        offsets, self._index = lattice.offsets(np.unique(k))
+    @cached_property
+    def _tables(self) -> _Tables:
+        """What a convolution needs, built when there first is one."""
+        local, lattice, offsets = self._local, self._lattice, self._offsets
+        stencils = lattice.stencils(local.stations)
         (nx, ny), (py, px) = lattice.counts, lattice.period
-        self._spectra = np.empty((len(offsets), 3, py * (px // 2 + 1)), np.complex64)
+        spectra = np.empty((len(offsets), 3, py * (px // 2 + 1)), np.complex64)
         reach = nearfield.reach(lattice)
         patches = np.empty((len(offsets), 3, *(2 * reach[::-1] + 1)), f32)
         first = lattice.first - lattice.counts + 1
-        for n, layer in enumerate(offsets):
-            kernel = self._kernel(local, layer, first, np.array([px, py]))
+
+        def transform(n: int) -> None:
+            kernel = self._kernel(local, offsets[n], first, np.array([px, py]))
             kernel = np.roll(kernel, (1 - ny, 1 - nx), axis=(1, 2))
-            self._spectra[n] = scipy.fft.rfft2(kernel, workers=_workers(kernel)).reshape(3, -1)
-            patches[n] = self._kernel(local, layer, -reach, 2 * reach + 1)
-        self._near = nearfield.NearField(
-            local, lattice, self._stencils, patches, self._index, self._direct.boxes
-        )
-        grids, stations = _sweep_seconds(local, lattice, self._near.n_pairs)
-        self.overhead = len(local.stations) * grids / stations
-        self.least_seconds = grids / 2
+            spectra[n] = scipy.fft.rfft2(kernel).reshape(3, -1)
+            patches[n] = self._kernel(local, offsets[n], -reach, 2 * reach + 1)
+
+        each(transform, range(len(offsets)))
+        boxes = self._direct.boxes
+        near = nearfield.NearField(local, lattice, stencils, patches, self._index, boxes)
+        return _Tables(stencils, spectra, near)
 
     @staticmethod
     def cost(geometry: Geometry, filled: float) -> Cost:
@@ -65,13 +85,33 @@ class FFTEngine(StoredEngine):
         pairs = nearfield.estimate_pairs(local, lattice)
         direct = DirectEngine.cost(geometry, filled * np.mean(~_uniform(geometry, lattice)))
         return Cost(
-            setup=direct.setup + n_offsets * (1e-3 + 1e-7 * nodes) + 2e-7 * pairs,
+            setup=direct.setup + _setup_seconds(lattice, n_offsets, pairs),
             sweep=direct.sweep + sum(_sweep_seconds(local, lattice, pairs)),
             memory=direct.memory
             + nodes * (12 * n_offsets + 12 * len(layers) + 36 * planes + 200)
             + nearfield.BYTES_PER_PAIR * pairs
             + 120 * len(local.stations),
         )
+
+    def _forward(
+        self, cells: np.ndarray, values: np.ndarray, rows: Rows, moments: Moments
+    ) -> np.ndarray:
+        if self._is_few(cells, rows):
+            return self._direct.forward(cells, values, rows, moments)
+        return super()._forward(cells, values, rows, moments)
+
+    def _adjoint(
+        self, vectors: np.ndarray, cells: np.ndarray, rows: Rows, moments: Moments
+    ) -> np.ndarray:
+        if self._is_few(cells, rows):
+            return self._direct.adjoint(vectors, cells, rows, moments)
+        return super()._adjoint(vectors, cells, rows, moments)
+
+    def _is_few(self, cells: np.ndarray, rows: Rows) -> bool:
+        """Return whether a direct sum is quicker. It depends on sizes alone, so runs repeat."""
+        n = len(self.geometry.stations[rows, 0])
+        convolution = self.least_seconds + n * self._station_seconds
+        return self.shortcut and n * len(cells) * PAIR_SECONDS < convolution
 
     def _own_forward(self, cells: np.ndarray, values: np.ndarray, rows: Rows) -> np.ndarray:
         stations = np.arange(len(self.geometry.stations))[rows] if isinstance(rows, slice) else rows
@@ -85,10 +125,11 @@ class FFTEngine(StoredEngine):
             fields = np.zeros((len(self._lattice.planes), 3, sources.shape[1]), np.complex64)
             self._multiply(layers, sources, fields, transpose=False)
             grid = self._restore(fields, self._lattice.size)
+            stencils, _, near = self._tables
 
             def task(start: int, stop: int) -> None:
-                gather(grid, *self._stencils, stations[start:stop], out[start:stop])
-                self._near.add_forward(dense, stations[start:stop], out[start:stop])
+                gather(grid, *stencils, stations[start:stop], out[start:stop])
+                near.add_forward(dense, stations[start:stop], out[start:stop])
 
             split(task, len(out), 100 * self._lattice.order * len(out))
         if not uniform.all():
@@ -101,13 +142,13 @@ class FFTEngine(StoredEngine):
         if uniform.any():
             single = np.ascontiguousarray(vectors, dtype=f32)
             grid = np.zeros((len(self._lattice.planes), 3, *self._lattice.size[::-1]), f32)
-            dense = np.zeros(len(self._uniform), f32)
+            dense, (stencils, _, near) = np.zeros(len(self._uniform), f32), self._tables
 
             def task(start: int, stop: int) -> None:
                 """Do some of four jobs that write to different places."""
-                scatter(grid, *self._stencils, stations, single, (start, min(stop, 3)))
+                scatter(grid, *stencils, stations, single, (start, min(stop, 3)))
                 if stop == 4:
-                    self._near.add_adjoint(single, stations, dense)
+                    near.add_adjoint(single, stations, dense)
 
             split(task, 4, 100 * self._lattice.order * len(stations))
             fields = self._transform(grid)
@@ -125,11 +166,11 @@ class FFTEngine(StoredEngine):
         return {
             **super().info(),
             "planes": len(self._lattice.planes),
-            "corrections": self._near.n_pairs,
+            "corrections": self._tables.near.n_pairs,
         }
 
     def _nbytes(self) -> int:
-        arrays = self._spectra, *self._stencils, self._near
+        arrays = self._tables.spectra, *self._tables.stencils, self._tables.near
         return sum(array.nbytes for array in arrays) + self._direct.info()["memory"]
 
     def _kernel(
@@ -170,9 +211,9 @@ class FFTEngine(StoredEngine):
     def _multiply(
         self, layers: np.ndarray, sources: np.ndarray, fields: np.ndarray, transpose: bool
     ) -> None:
-        index = self._index[layers]
+        index, spectra = self._index[layers], self._tables.spectra
         split(
-            lambda a, b: _multiply(self._spectra, index, sources, fields, transpose, a, b),
+            lambda a, b: _multiply(spectra, index, sources, fields, transpose, a, b),
             sources.shape[1],
             len(layers) * fields.size,
             unit=_FREQUENCIES,
@@ -187,6 +228,10 @@ def _uniform(geometry: Geometry, lattice: Lattice) -> np.ndarray:
     """Return which active cells lie in the uniform columns."""
     (i, j, _), (x, y) = geometry.indices, lattice.core
     return (x.start <= i) & (i < x.stop) & (y.start <= j) & (j < y.stop)
+
+
+def _setup_seconds(lattice: Lattice, n_offsets: int, pairs: float) -> float:
+    return n_offsets * (1e-3 + 1e-7 * float(np.prod(lattice.period, dtype=float))) + 2e-7 * pairs
 
 
 def _sweep_seconds(geometry: Geometry, lattice: Lattice, pairs: float) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -141,6 +142,21 @@ class SVDEngine(StoredEngine):
         errors = header["errors"]
         u, qt = ([arrays[f"{name}{k}"] for k in range(len(errors))] for name in ("u", "qt"))
         return cls(geometry, tolerance, threshold, (u, qt, errors))
+
+    @classmethod
+    def kept(
+        cls,
+        path: PathLike,
+        geometry: Geometry,
+        tolerance: float = TOLERANCE,
+        threshold: float | None = None,
+    ) -> "SVDEngine":
+        """Read the factors if their file exists; else build them, and write it."""
+        if Path(path).exists():
+            return cls.load(path, geometry, tolerance, threshold)
+        engine = cls(geometry, tolerance, threshold)
+        engine.save(path)
+        return engine
 
     def _nbytes(self) -> int:
         return sum(factor.nbytes for factor in self._u + self._qt)
