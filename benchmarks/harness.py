@@ -1,16 +1,23 @@
 """Running jobs in processes of their own, and printing Markdown tables."""
 
+import io
 import multiprocessing
 import os
 import platform
 import re
 import resource
+import subprocess
 import sys
+import tarfile
+import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
+
+RELEASE = "652c85d"
 
 
 def peak_memory():
@@ -38,6 +45,48 @@ def alone(job, *arguments):
     """Return the result of a job run in a new process, with nothing beside it."""
     with _pool(1) as pool:
         return pool.submit(_quietly, job, *arguments).result()
+
+
+def _noting_compilation(job, *arguments):
+    from numba.core import event
+
+    with event.install_recorder("numba:compile") as recorder:
+        return job(*arguments), bool(recorder.buffer)
+
+
+def compiled(job, *arguments):
+    """Run a job `alone`, and once more if it had to compile."""
+    result, was_cold = alone(_noting_compilation, job, *arguments)
+    return alone(job, *arguments) if was_cold else result
+
+
+@cache
+def _unpacked():
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name, filter="data")
+    return folder
+
+
+def _from_folder(folder, job, *arguments):
+    import simpeg_magmodulus as mm
+
+    assert Path(mm.__file__).is_relative_to(folder), f"{mm.__file__} is not the release"
+    return job(*arguments)
+
+
+def at_release(run, job, *arguments):
+    """Return ``run(job, *arguments)`` with the package as it was at `RELEASE`.
+
+    RELEASE_FOLDER may name an unpacked copy, whose kernels then stay compiled between runs.
+    """
+    folder = os.path.abspath(os.environ.get("RELEASE_FOLDER") or _unpacked().name)
+    sys.path.insert(0, folder)  # a new process takes over this path
+    try:
+        return run(_from_folder, folder, job, *arguments)
+    finally:
+        sys.path.remove(folder)
 
 
 def _on_one_thread(job, arguments):

@@ -1,13 +1,19 @@
-"""Time and memory against SimPEG: python benchmarks/speed.py [part ...]
+"""Time and memory: SURVEYS=folder python benchmarks/speed.py [part ...]
 
-Each job runs alone in a new process. Times leave out imports and the first compilation; memory is
-the whole process's peak. The peer needs about 9 GB.
+Each job runs alone in a new process. Times leave out imports and compilation; memory is the whole
+process's peak. The folder holds osborne/osborne-magnetic.csv.xz. Jobs also run on an earlier
+release, so this file imports no private name.
 """
 
+import os
+import tempfile
+import threading
 import time
+from functools import cache
+from unittest import mock
 
 import numpy as np
-import scipy.linalg
+import psutil
 from discretize import TensorMesh
 from simpeg import (
     Data,
@@ -22,20 +28,41 @@ from simpeg import (
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
-from harness import alone, main, peak_memory, table
-from simpeg_magmodulus._numerics.levelset.front import Front
+from harness import RELEASE, alone, at_release, compiled, main, peak_memory, table
+from measures import FOLDER, Scene, score, total_field_data, voxels
+from scenes import MESH, SUSCEPTIBILITY, TROUBLES, ground_scene
+from surveys import WINDOWS
 
-FLOPS_PER_PAIR = 36  # a square root and a division count as one each
+MINE = 456_200, 7_556_500
+WANTED, MOST_EPOCHS = 0.75, 300  # the overlap to which batches race, and when they give up
 
 
-def timed(work, repeats=1):
-    """Return the least seconds that some work takes, and its result."""
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds), result
+def timed(work):
+    """Return the seconds that some work takes, and its result."""
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def both(job, *arguments):
+    """Return a job's figures by release."""
+    return {RELEASE: at_release(compiled, job, *arguments), "Now": now(job, *arguments)}
+
+
+now = cache(compiled)
+
+
+def compare(title, runs, **columns):
+    """Print runs' time and memory, the time in units of the last one's, and further columns."""
+    last = list(runs.values())[-1]["seconds"]
+    rows = [
+        [name, f"{run['seconds']:.1f} s", f"{run['seconds'] / last:.3g}"]
+        + [f"{run['memory'] / 1e6:,.0f} MB"]
+        + [format(run[key], style) if key in run else "" for key, style in columns.items()]
+        for name, run in runs.items()
+    ]
+    names = [key[0].upper() + key[1:].replace("_", " ") for key in columns]
+    table(title, ["", "Time", "Of the last", "Peak memory", *names], rows)
 
 
 def vector_survey(stations, field):
@@ -51,13 +78,6 @@ def stock(mesh, survey, **options):
     )
 
 
-def sweep_seconds(simulation, model):
-    def sweep():
-        return simulation.Jtvec(model, simulation.Jvec(model, model))
-
-    return timed(sweep, 5)[0]
-
-
 class SingleMap(maps.IdentityMap):
     """Keeps SimPEG from copying its single-precision matrix to double at every iteration."""
 
@@ -65,7 +85,8 @@ class SingleMap(maps.IdentityMap):
         return m.astype(np.float32)
 
 
-def peer_inversion(case, dtype):
+def peer_inversion():
+    case, dtype = mm.synthetic.case(1), np.float32
     mesh, stations = case.mesh, case.data.survey.receiver_locations
     assert stock(
         mesh, vector_survey(stations[:2], case.field), sensitivity_dtype=dtype
@@ -73,9 +94,8 @@ def peer_inversion(case, dtype):
     simulation = stock(
         mesh, vector_survey(stations, case.field), is_amplitude_data=True, sensitivity_dtype=dtype
     )
-    if dtype is np.float32:
-        simulation.chiMap = SingleMap(mesh)
-    build, matrix = timed(lambda: simulation.G)
+    simulation.chiMap = SingleMap(mesh)
+    build = timed(lambda: simulation.G)[0]
     sparse = regularization.Sparse(mesh, norms=[0, 2, 2, 2], reference_model=np.zeros(mesh.n_cells))
     optimizer = optimization.ProjectedGNCG(
         maxIter=40, lower=0, upper=case.susceptibility, cg_maxiter=10, cg_rtol=1e-3, cg_atol=0
@@ -91,253 +111,256 @@ def peer_inversion(case, dtype):
     ]
     start = np.full(mesh.n_cells, 1e-4)
     solve, model = timed(lambda: inversion.BaseInversion(problem, steps).run(start))
-    cuts, model = np.linspace(0.001, 0.049, 49), model.astype(dtype)
+    cuts = np.linspace(0.001, 0.049, 49)
     return {
         "seconds": build + solve,
         "memory": peak_memory(),
         "overlap": max(mm.synthetic.overlap(model - cut, case.true_model) for cut in cuts),
-        "build": build,
-        "matrix": matrix.nbytes,
-        "sweep": timed(lambda: matrix.T @ (matrix @ model), 5)[0],
     }
 
 
-def our_inversion(case, engine):
-    imported()
+def our_case_1():
+    case, invert = mm.synthetic.case(1), mm.invert
     seconds, result = timed(
-        lambda: mm.invert(
-            case.data, case.susceptibility, mesh=case.mesh, engine=engine, progress=False
-        )
+        lambda: invert(case.data, case.susceptibility, mesh=case.mesh, progress=False)
     )
     found = mm.synthetic.overlap(result.level_set, case.true_model)
-    return {
-        "seconds": seconds,
-        "memory": peak_memory(),
-        "overlap": found,
-        "engine": result.settings["engine"],
-    }
-
-
-def ours(mesh, survey, engine, **options):
-    return mm.Simulation3DComponents(
-        mesh, survey, chiMap=maps.IdentityMap(), engine=engine, **options
-    )
-
-
-def our_engine(case, engine):
-    stations = case.data.survey.receiver_locations
-    simulation = ours(case.mesh, vector_survey(stations, case.field), engine)
-    build, info = timed(simulation.engine_info)
-    model = np.random.default_rng(0).standard_normal(case.mesh.n_cells)
-    sweep = sweep_seconds(simulation, model)
-    exact = stock(
-        case.mesh, vector_survey(stations[:300], case.field), sensitivity_dtype=np.float64
-    ).dpred(model)
-    error = np.linalg.norm(simulation.dpred(model)[:900] - exact) / np.linalg.norm(exact)
-    return {"build": build, "matrix": info["memory"], "sweep": sweep, "error": error}
-
-
-def plain_svd(case):
-    """LAPACK's SVD of each layer and component, cut at 1e-3 in the Frobenius norm."""
-    kernel = ours(
-        case.mesh, vector_survey(case.data.survey.receiver_locations, case.field), "direct"
-    )._engine
-    began, size = time.perf_counter(), 0
-    for cells in np.split(np.arange(case.mesh.n_cells), case.mesh.shape_cells[2]):
-        for matrix in kernel.matrix(cells).transpose(1, 0, 2):
-            tail = np.cumsum(
-                scipy.linalg.svd(matrix, full_matrices=False)[1][::-1].astype(float) ** 2
-            )
-            size += 4 * sum(matrix.shape) * np.sum(tail > 1e-6 * tail[-1])
-    return {"build": time.perf_counter() - began, "matrix": size}
+    return {"seconds": seconds, "memory": peak_memory(), "overlap": found}
 
 
 def case_1():
-    case = alone(mm.synthetic.case, 1)
-    for engine in "auto", "svd":  # fill the cache of compiled code
-        alone(our_inversion, alone(_small_case), engine)
-    runs = {engine: alone(our_inversion, case, engine) for engine in ("auto", "direct", "svd")}
-    engines = {engine: alone(our_engine, case, engine) for engine in ("svd", "fft", "direct")}
-    plain, peer = (alone(peer_inversion, case, dtype) for dtype in (np.float64, np.float32))
-    named = {"SimPEG, stock": plain, "SimPEG, lean": peer}
-    named |= {
-        f"`{name}`" + f" (chose `{run['engine']}`)" * (name == "auto"): run
-        for name, run in runs.items()
+    compare("Case 1", both(our_case_1), overlap=".2f")
+
+
+def case_1_simpeg():
+    runs = {"SimPEG, lean": alone(peer_inversion), "Now": now(our_case_1)}
+    compare("Case 1 against SimPEG", runs, overlap=".2f")
+
+
+def build(engine, count=10_000):
+    """Build case 1's kernel: SimPEG's matrix, or an engine. The error is for a random model."""
+    case = mm.synthetic.case(1, n_stations=count)
+    mesh, stations = case.mesh, case.data.survey.receiver_locations
+    survey, model = (
+        vector_survey(stations, case.field),
+        np.random.default_rng(0).standard_normal(mesh.n_cells),
+    )
+    few = vector_survey(stations[:100], case.field)
+    if engine == "SimPEG's matrix":
+        assert stock(mesh, few).G.size  # compiles
+        seconds, matrix = timed(lambda: stock(mesh, survey).G)
+        return {"seconds": seconds, "memory": peak_memory(), "MB_held": matrix.nbytes / 1e6}
+    simulation = mm.Simulation3DComponents(mesh, survey, chiMap=maps.IdentityMap(), engine=engine)
+    seconds, info = timed(simulation.engine_info)
+    figures = {"seconds": seconds, "memory": peak_memory(), "MB_held": info["memory"] / 1e6}
+    exact = stock(mesh, few, sensitivity_dtype=np.float64).dpred(model)
+    miss = simulation.dpred(model)[: len(exact)] - exact
+    return figures | {"error": np.linalg.norm(miss) / np.linalg.norm(exact)}
+
+
+def kernels():
+    runs = {f"`{name}`": compiled(build, name) for name in ("direct", "fft", "svd")}
+    runs["SimPEG's matrix"] = alone(build, "SimPEG's matrix")
+    compare("Building the kernel of case 1", runs, MB_held=",.0f", error=".1e")
+
+
+def read_osborne(window):
+    path = FOLDER / "osborne/osborne-magnetic.csv.xz"
+    return mm.read_survey(path, field=(52_080, -53.35, 6.66), window=window)
+
+
+def at_the_mine(bodies):
+    """Return the count of bodies, and the figures of the largest within 600 m of the mine."""
+    near = bodies[np.hypot(*(bodies[["easting", "northing"]].to_numpy() - MINE).T) < 600]
+    if near.empty:
+        return {"bodies": len(bodies)}
+    body = near.loc[near["susceptibility_volume"].idxmax()]
+    amount = body["susceptibility_volume"]
+    return {"bodies": len(bodies), "top_at_mine": body["top"], "SI_m³_at_mine": amount}
+
+
+AT_THE_MINE = {"bodies": "d", "top_at_mine": ".0f", "SI_m³_at_mine": ".3g", "cell": ".0f"}
+
+
+def in_one_piece(window):
+    data = read_osborne(window)
+    seconds, result = timed(lambda: mm.invert(data, 0.5, progress=False))
+    figures = {"seconds": seconds, "memory": peak_memory(), "cell": result.mesh.h[0][0]}
+    return figures | at_the_mine(result.bodies)
+
+
+def mine():
+    compare("The mine window at 0.5 SI", both(in_one_piece, WINDOWS["Mine window"]), **AT_THE_MINE)
+
+
+def in_tiles(data, susceptibility):
+    """Return the table, the time, and the peak memory of all the processes and of one worker."""
+    samples, done, own = [[0, 0]], threading.Event(), psutil.Process()
+
+    def watch():
+        while not done.wait(0.5):
+            try:
+                sizes = [p.memory_info().rss for p in (own, *own.children(recursive=True))]
+            except psutil.Error:  # a process has just ended
+                continue
+            samples.append([sum(sizes), max(sizes[1:] or sizes)])
+
+    threading.Thread(target=watch, daemon=True).start()
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, bodies = timed(lambda: mm.invert_tiles(data, susceptibility, folder))
+        finished = len(os.listdir(f"{folder}/tiles"))
+    done.set()
+    total, worker = np.max(samples, axis=0)
+    return bodies, {
+        "seconds": seconds,
+        "memory": total,
+        "MB_a_worker": worker / 1e6,
+        "tiles": finished,
     }
-    rows = [
-        [
-            name,
-            f"{run['seconds']:.1f} s",
-            ", ".join(f"{other['seconds'] / run['seconds']:.0f}×" for other in (plain, peer))
-            * ("engine" in run),
-            f"{run['memory'] / 1e6:,.0f} MB",
-            ", ".join(f"1/{other['memory'] / run['memory']:.1f}" for other in (plain, peer))
-            * ("engine" in run),
-            f"{run['overlap']:.2f}",
-        ]
-        for name, run in named.items()
-    ]
-    header = ["", "Time", "Faster than stock, lean", "Peak memory", "Of stock, lean", "Overlap"]
-    table(
-        f"Case 1, from data to bodies. Imports alone take {alone(imported) / 1e6:.0f} MB.",
-        header,
-        rows,
+
+
+def osborne_in_tiles():
+    bodies, figures = in_tiles(read_osborne(None), 0.5)
+    return figures | at_the_mine(bodies)
+
+
+def district():
+    runs = {"Mine window": now(in_one_piece, WINDOWS["Mine window"])}  # which also compiles
+    runs["Whole survey, in tiles"] = alone(osborne_in_tiles)
+    compare("Osborne at 0.5 SI", runs, tiles="d", **AT_THE_MINE)
+
+
+def district_at_release():
+    at_release(compiled, our_case_1)
+    run = at_release(alone, in_one_piece, None)
+    compare("The whole of Osborne at 0.5 SI, in one piece", {RELEASE: run}, **AT_THE_MINE)
+
+
+def ground_run(with_peer):
+    """Invert a scene with all its troubles; and then, if asked, have SimPEG do so."""
+    from shapes import sparse_inversion
+
+    ground = ground_scene(0)
+    data, options = ground.data("targets", "noise", *TROUBLES), {"topography": ground.topography}
+    scene, invert = Scene(data, SUSCEPTIBILITY, options, voxels(MESH, ground.true), {}), mm.invert
+    seconds, found = timed(lambda: invert(data, SUSCEPTIBILITY, progress=False, **options))
+    if with_peer:  # which fits no regional and drops no spike, so it is given data without them
+        result = found
+        scene.data = ground.data("targets", "noise", "host", "cover", "levels")
+        plane = np.column_stack([np.ones(len(scene.stations)), scene.stations[:, :2]])
+        scene.data.dobs -= plane @ np.linalg.lstsq(plane, scene.data.dobs)[0]
+        seconds, found = timed(lambda: sparse_inversion(scene, result))
+    memory = peak_memory()
+    measured = score(found, scene.true, scene.stations)
+    return {"seconds": seconds, "memory": memory} | measured._asdict()
+
+
+def real_ground():
+    ours = now(ground_run, False)
+    runs = {"SimPEG, sparse": alone(ground_run, True), "Now": ours}
+    compare("Three bodies in real ground", runs, overlap=".2f", false_bodies="d")
+
+
+def balls_in_tiles(east, north):
+    """Invert so many tiles of 5 km, each with two buried balls of 0.2 SI and 150 m radius."""
+    rng, field = np.random.default_rng(0), (52_000, 60, 0)
+    x, y = np.meshgrid(
+        np.arange(0, 5000 * east + 1, 200), np.arange(0, 5000 * north + 1, 50), indexing="ij"
     )
-    rows = [
-        [
-            name,
-            f"{run['build']:.2f} s ({run['build'] / peer['build']:.2g})",
-            f"{run['matrix'] / 1e6:,.0f} MB (1/{peer['matrix'] / run['matrix']:.0f})",
-            f"{1e3 * run['sweep']:.1f} ms ({peer['sweep'] / run['sweep']:.1f}×)"
-            if "sweep" in run
-            else "",
-            f"{run['error']:.1e}" if "error" in run else "",
-        ]
-        for name, run in {
-            "SimPEG's matrix": peer,
-            **engines,
-            "Plain SVD by layer": alone(plain_svd, case),
-        }.items()
-    ]
-    table(
-        "The kernel of case 1",
-        ["", "Build (of the peer's)", "Held", "Forward + adjoint (faster)", "Error"],
-        rows,
+    stations = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, 80.0)])
+    tmi, along = rng.standard_normal(x.size), np.array([0, 0.5, -np.sqrt(0.75)])
+    for corner in list(np.ndindex(east, north)) * 2:
+        offsets = stations - np.r_[5000 * (corner + rng.uniform(0.05, 0.95, 2)), -300]
+        r = np.linalg.norm(offsets, axis=1)
+        tmi += 0.2 * field[0] / 3 * (150 / r) ** 3 * (3 * (offsets @ along / r) ** 2 - 1)
+    bodies, figures = in_tiles(total_field_data(stations, tmi, field), 0.2)
+    share = bodies["susceptibility_volume"].sum() / (
+        2 * east * north * 0.2 * 4 / 3 * np.pi * 150**3
     )
+    return figures | {"bodies": len(bodies), "share_of_true_SI_volume": share}
 
 
-def imported():
-    assert mm.invert
-    return peak_memory()
-
-
-def _small_case():
-    return mm.synthetic.case(1, n_stations=1000)
-
-
-def rough_ground():
-    mesh = TensorMesh([[(50, 40)], [(50, 40)], [(12.5, 32)]], (455_000, 7_556_000, -300))
-
-    def ground(points):
-        return 90 * np.sin(points[:, 0] / 300) * np.cos(points[:, 1] / 400)
-
-    rng, field = np.random.default_rng(0), (52_080, -53.35, 6.66)
-    stations = rng.uniform((455_000, 7_556_000, 0), (457_000, 7_558_000, 0), (400, 3))
-    stations[:, 2] = ground(stations) + 40
-    active, survey = (
-        mesh.cell_centers[:, 2] < ground(mesh.cell_centers),
-        vector_survey(stations, field),
-    )
-    model = rng.standard_normal(active.sum())
-    exact = stock(mesh, survey, active_cells=active, sensitivity_dtype=np.float64).dpred(model)
-    misses = {
-        name: ours(mesh, survey, name, active_cells=active).dpred(model) - exact
-        for name in ("direct", "svd", "fft")
+def area():
+    now(ground_run, False)  # compiles
+    runs = {
+        "500 km², 40 balls": alone(balls_in_tiles, 5, 4),
+        "50 km², 4 balls": alone(balls_in_tiles, 2, 1),
     }
-    return [f"{np.linalg.norm(miss) / np.linalg.norm(exact):.1e}" for miss in misses.values()]
-
-
-def accuracy():
-    table(
-        "Error with 180 m of relief, flat cells and UTM coordinates",
-        ["direct", "svd", "fft"],
-        [alone(rough_ground)],
+    compare(
+        "Ten times the area", runs, MB_a_worker=",.0f", bodies="d", share_of_true_SI_volume=".2f"
     )
 
 
-def problem_of(stations, refinement, engine):
-    """Return a hand-built inversion of two spheres, and a start near them."""
-    shape = np.round(refinement * np.array([41, 41, 21])).astype(int)
-    mesh = TensorMesh([[(1025 / shape[0], n)] for n in shape], "00N")
-    phi = np.max(
-        [
-            130 - np.linalg.norm(mesh.cell_centers - c, axis=1)
-            for c in ((280, 350, -230), (750, 700, -280))
-        ],
-        axis=0,
-    )
-    receiver = mm.ModulusReceiver(
-        np.random.default_rng(0).uniform((0, 0, 87.5), (1025, 1025, 87.5), (stations, 3))
-    )
+def race(count, full):
+    """Return the time that two buried balls take to reach the wanted overlap from one between."""
+    mesh, rng = TensorMesh([[(25, 41)], [(25, 41)], [(25, 21)]], "00N"), np.random.default_rng(0)
+
+    def ball(centre, radius):
+        return radius - np.linalg.norm(mesh.cell_centers - centre, axis=1)
+
+    true = np.maximum(ball((280, 350, -230), 130), ball((750, 700, -280), 130))
+    receiver = mm.ModulusReceiver(rng.uniform((0, 0, 87.5), (1025, 1025, 87.5), (count, 3)))
     survey = magnetics.Survey(magnetics.UniformBackgroundField([receiver], 59_500, 75, 25))
-    simulation = mm.Simulation3DModulus(
-        mesh, survey, chiMap=mm.LevelSetMap(mesh, 0.05), engine=engine
+    simulation = mm.Simulation3DModulus(mesh, survey, chiMap=mm.LevelSetMap(mesh, 0.05))
+    observed = simulation.dpred(true) * (1 + 0.05 * rng.standard_normal(count))
+    simulation.engine_info()
+
+    class Stop(mm.LevelSetDirective):
+        def endIter(self):
+            self.overlap = mm.synthetic.overlap(self.state.level_set, true > 0)
+            self.opt.stopNextIteration = self.overlap >= WANTED
+
+    optimizer = mm.StochasticLevelSet(
+        batch_size=count if full else None, maxIter=MOST_EPOCHS, random_seed=0, verbose=False
     )
-    data = Data(survey, simulation.dpred(phi + 10), relative_error=0.05)
-    optimizer = mm.StochasticLevelSet(maxIter=5, random_seed=0, verbose=False)
-    misfit = data_misfit.L2DataMisfit(data, simulation)
-    return inverse_problem.BaseInvProblem(
+    misfit = data_misfit.L2DataMisfit(Data(survey, observed, relative_error=0.05), simulation)
+    problem = inverse_problem.BaseInvProblem(
         misfit, mm.H1Regularization(mesh), optimizer, print_version=False
-    ), phi
-
-
-def epochs(stations, refinement, engine):
-    small, phi = problem_of(300, 0.3, engine)
-    inversion.BaseInversion(small).run(phi)
-    before = peak_memory()
-    problem, phi = problem_of(stations, refinement, engine)
-    record = mm.RecordHistory()
-    inversion.BaseInversion(problem, [record]).run(phi)
-    return np.median(np.diff(record.history["seconds"])), peak_memory(), before
-
-
-def scaling():
-    rows = []
-    for engine in "direct", "fft", "svd":
-        base, *larger = (
-            alone(epochs, *size, engine)
-            for size in ((10_000, 1), (100_000, 1), (10_000, 10 ** (1 / 3)))
-        )
-        ratios = [f"{run[0] / base[0]:.1f}×, {run[1] / base[1]:.1f}×" for run in larger]
-        rows.append([f"`{engine}`", f"{1e3 * base[0]:.0f} ms, {base[1] / 1e6:,.0f} MB", *ratios])
-    table(
-        "Time of a stochastic epoch, and peak memory",
-        ["", "10,000 stations, 35,301 cells", "Stations × 10", "Cells × 10"],
-        rows,
     )
+    run = inversion.BaseInversion(problem, [stop := Stop()]).run
+    seconds = timed(lambda: run(ball((510, 520, -250), 200)))[0]
+    return {
+        "seconds": seconds,
+        "memory": peak_memory(),
+        "epochs": optimizer.iter,
+        "overlap": stop.overlap,
+    }
 
 
-def rates():
-    square = np.ones((3000, 3000), np.float32)
-    tall = np.ones((100_000, 3000), np.float32)
-    arithmetic = 2 * 3000**3 / timed(lambda: square @ square, 5)[0]
-    bandwidth = tall.nbytes / timed(lambda: tall @ square[0], 5)[0]
-    time.sleep(1)  # until the BLAS threads stop spinning
-    rows = [
-        ["Matrix product, single precision", f"{arithmetic / 1e9:.0f} GFLOP/s", "limit"],
-        ["Matrix times vector", f"{bandwidth / 1e9:.1f} GB/s", "limit"],
-    ]
+def batches():
+    for count in 10_000, 100_000:
+        runs = {
+            "Full batches": compiled(race, count, True),
+            "Mini-batches": compiled(race, count, False),
+        }
+        compare(f"{count:,} stations, to an overlap of {WANTED}", runs, epochs="d", overlap=".2f")
 
-    def add(name, pairs, seconds):
-        flops = FLOPS_PER_PAIR * pairs / seconds
-        rows.append([name, f"{flops / 1e9:.0f} GFLOP/s", f"{flops / arithmetic:.0%}"])
 
-    problem, phi = problem_of(10_000, 1, "direct")
-    optimizer, kernel = problem.opt, problem.dmisfit.objfcts[0].simulation._engine
-    cells = np.arange(len(phi) * 4 // 5)
-    add(
-        "Direct kernel",
-        10_000 * len(cells),
-        timed(lambda: kernel.forward(cells, np.ones(len(cells))), 5)[0],
+def first_run():
+    """Return the seconds spent compiling for a first total-field survey."""
+    from numba.core import event
+
+    case, seconds = mm.synthetic.case(1, n_stations=1000), []
+    stations = case.data.survey.receiver_locations
+    data = mm.synthetic.make_data(
+        case.mesh, 0.05 * case.true_model, stations, case.field, kind="tmi"
     )
-    phi = inversion.BaseInversion(problem).run(phi)
-    front = Front(optimizer._objective.grid, phi, *optimizer._held)
-    touched = len(front.filled(25)[0]) + len(front.band(37.5))
-    for size in 200, 2000:
-        batch = np.arange(size)
-        seconds = timed(lambda batch=batch: optimizer._step(front, batch), 200)[0]
-        add(f"Whole step, {size} stations ({1e3 * seconds:.2f} ms)", size * touched, seconds)
-    factors = problem_of(10_000, 1, "svd")[0].dmisfit.objfcts[0].simulation._engine
-    rate = (
-        factors.info()["memory"] / timed(lambda: factors.forward(np.arange(len(phi)), phi), 10)[0]
-    )
-    rows.append(["SVD forward", f"{rate / 1e9:.1f} GB/s", f"{rate / bandwidth:.0%}"])
-    return rows
+    with event.install_timer("numba:compile", seconds.append):
+        mm.invert(data, 0.05, progress=False)
+    return {"seconds": sum(seconds), "memory": peak_memory()}
 
 
-def limits():
-    table("Against the machine's limits", ["", "Rate", "Of the limit"], alone(rates))
+def compiling():
+    runs = {}
+    for name, run in (RELEASE, lambda job: at_release(alone, job)), ("Now", alone):
+        with (
+            tempfile.TemporaryDirectory() as empty,
+            mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty),
+        ):
+            runs[name] = run(first_run)
+    compare("Compiling, in the first run after installing", runs)
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (case_1, accuracy, scaling, limits)})
+    parts = case_1, mine, real_ground, batches, kernels, compiling, area, district
+    main({part.__name__: part for part in (*parts, case_1_simpeg, district_at_release)})
