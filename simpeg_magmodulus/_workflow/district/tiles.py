@@ -110,7 +110,10 @@ def run_district(
         waiting = [tile for tile in district.surveyed if tile.name not in records]
         display = Progress(progress, len(district.surveyed), "Tile", len(records))
         stack.callback(display.close)
-        jobs = (district.job(tile, settings) for tile in waiting)
+        jobs = (
+            district.job(tile, settings)._replace(announces=progress and tile is waiting[0])
+            for tile in waiting
+        )
         outcomes: Any = run_tiles(jobs, len(waiting), cluster)
         for name, outcome in stack.enter_context(closing(outcomes)):
             if isinstance(outcome, str):

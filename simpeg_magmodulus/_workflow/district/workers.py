@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 
 from loky import ProcessPoolExecutor
 
+from ..._basics.compiling import announcing_compilation
 from ..._basics.errors import UnexplainedAnomalyError
 from ..._basics.memory import available_memory
 from ..._basics.threads import serial_blas, thread_count
@@ -47,12 +48,15 @@ class Job(NamedTuple):
     options: dict[str, Any]
     settings: dict[str, Any]
     inputs: str
+    #: Whether its process is to say so if it has to compile.
+    announces: bool = False
 
 
 def run_tile(job: Job) -> Outcome:
     """Invert a tile and draw its report."""
     try:
-        result = _invert(job)
+        with announcing_compilation(job.announces):
+            result = _invert(job)
         result.settings |= job.settings
         with tempfile.TemporaryDirectory() as folder:
             result.save(Path(folder, RESULT))
