@@ -31,7 +31,7 @@ import simpeg_magmodulus as mm
 from harness import main, table, together
 from measures import load_model, recovered, score, voxels
 
-DYKE_SEEDS, OTHER_SEEDS = range(100, 106), range(100, 102)
+DYKE_SEEDS, OTHER_SEEDS = range(100, 103), range(100, 102)
 MODELS = "do27", "flinflon", "pinga_complex", "do27_real"
 VOXELS = 60_000  # SimPEG stores every sensitivity, so its cells are larger than ours
 PATCH = 100.0  # metres: the radius over which a local dip is measured
@@ -227,7 +227,7 @@ def figure():
     for (name, volume), column in zip(volumes.items(), axes.T, strict=True):
         for ax, up in zip(column, (along, down), strict=True):
             x, y = (grid.ravel() for grid in np.meshgrid(along, up))
-            points = np.c_[x, y, 0 * x - 100] if up is along else np.c_[x, 0 * x + north, y]
+            points = np.c_[x, y, 0 * x - 200] if up is along else np.c_[x, 0 * x + north, y]
             found, true = (
                 np.reshape(v.body_at(points) > 0, (len(up), -1)) for v in (volume, scene.true)
             )
@@ -240,7 +240,7 @@ def figure():
         )
         column[0].axhline(north, color="grey", linestyle=":")
         column[1].set_xlabel("Easting (m)")
-    axes[0, 0].set_ylabel("Northing (m), in plan at −100 m")
+    axes[0, 0].set_ylabel("Northing (m), in plan at −200 m")
     axes[1, 0].set_ylabel("Elevation (m)")
     drawing.savefig("fold.png", dpi=80)
 

@@ -186,6 +186,15 @@ def test_drill_holes_hold_for_a_sheet(dyke_data, mesh):
     assert not result.body_at(end).any()
 
 
+def test_a_barren_hole_through_a_sheet_pushes_back_its_edge():
+    plate = Sheet.plate(*np.array([[0, 0, -20], [0, 600, 0], [0, 0, -400]]), 5, CELL)
+    hole = np.linspace((-100, 0, -350), (100, 0, -350), 30)
+    shorter = plate.parameters - np.log(2) * np.eye(10)[7]
+    overhangs = plate.overhangs(hole, np.array([plate.parameters, shorter]), np.ones(30, bool))
+    np.testing.assert_allclose(overhangs, [[70], [-130]], atol=1e-6)
+    assert plate.overhangs(hole, plate.parameters[None], np.arange(30) < 10).size == 0
+
+
 def test_an_ensemble_covers_a_sheet(dyke_data, mesh):
     ensemble = mm.invert_ensemble(dyke_data, [CHI, 2 * CHI], mesh=mesh, progress=False)
     (body,) = ensemble.bodies.itertuples()

@@ -16,6 +16,7 @@ _MARGIN, _SLACK = 0.03, 0.01
 _GROUND_SLACK = 0.1  # the cells know the ground no better
 _IN_ROCK, _SHEET_IN_MESH = 0.8, 0.1  # least shares of a volume: in active cells, and in the mesh
 _OVERLAP, _OVERFULL = 0.04, 1.3  # share of the volume that may exceed this fill, which sampling can
+_THROUGH = 8  # a barren hole that goes on for so many points beyond a sheet pushes back its edge
 _FITTED, _CHECKED = 0.25, 0.05  # the spacing of points down a hole, to fit and to check a shape
 
 
@@ -35,6 +36,10 @@ class Limits:
         inside, outside = state.drill_holes
         self.inside = self._points(inside, state.inside, _FITTED)
         self._outside = self._points(outside, state.outside, _FITTED)
+        gaps = np.linalg.norm(np.diff(self._outside, axis=0), axis=1) > 2 * _FITTED * grid.size
+        holes = np.r_[0, np.cumsum(gaps)][: len(self._outside)]
+        padded = np.pad(holes, _THROUGH, constant_values=-1)
+        self._inner = (padded[: -2 * _THROUGH] == holes) & (padded[2 * _THROUGH :] == holes)
         self._barren = self._points(outside, state.outside, _CHECKED)
 
     def ground(self, points: np.ndarray) -> np.ndarray:
@@ -64,11 +69,17 @@ class Limits:
             outline = shape.outline(rows)[:, high]
             found.append((outline[..., 2] - self.ground(outline)) / (_GROUND_SLACK * cell))
         for sign, points in (1, inside), (-1, self._outside):
-            if (
-                len(points)
-                and (wrong := sign * shape.depths(points, own)[0] < _MARGIN * cell).any()
-            ):
-                found.append((_MARGIN - sign * shape.depths(points[wrong], rows) / cell) / _SLACK)
+            if len(points):
+                depths = sign * shape.depths(points, own) / cell
+                wrong = depths[0] < _MARGIN
+                depths = depths[:, wrong]
+                if len(rows) > 1 and wrong.any():
+                    depths = sign * shape.depths(points[wrong], rows) / cell
+                if wrong.any():
+                    found.append((_MARGIN - depths) / _SLACK)
+        if self._inner.any():
+            overhangs = _FITTED + shape.overhangs(self._outside, rows, self._inner) / cell
+            found.append(overhangs[:, overhangs[0] > 0] / _SLACK)
         return np.hstack(found)
 
     def allow(self, shapes: list[Shape], inside: np.ndarray) -> bool:

@@ -102,6 +102,14 @@ class Shape:
         """Return about how far inside it points are, in metres, for each row of parameters."""
         raise NotImplementedError
 
+    def overhangs(self, holes: np.ndarray, rows: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        """Return, for each row, how far from its edge lines of points go right through it.
+
+        Only crossings just after `inner` points count. A sheet needs this because its `depths` do
+        not say which way its edge is.
+        """
+        return np.zeros((len(rows), 0))
+
     def outline(self, rows: np.ndarray) -> np.ndarray:
         """Return (n_rows, n, 3) points of it that must stay underground."""
         raise NotImplementedError

@@ -188,16 +188,24 @@ class Layer:
         steps = np.einsum("...ab,...b->...a", duals, points - local[..., 0, :3]) / volume
         return steps + np.c_[uv, np.zeros(len(uv))]
 
-    def nearest(self, points: np.ndarray, reach: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """Return which points may be within `reach` of the layer, and the (u, v) beside those."""
-        uv = lattice(*np.clip(self.size[:2] / self.size[2], 20, 150).astype(int))
+    @cached_property
+    def _landmarks(self) -> tuple[KDTree, np.ndarray, float]:
+        """Points of the mid-surface, their (u, v), and how far from them the layer reaches."""
+        uv = lattice(*np.clip(self.size[:2] / self.size[2], 20, 60).astype(int))
         local = self.locals(uv)
         gaps = np.linalg.norm(local[:, 1:, :3], axis=2) * uv[uv.all(axis=1)][0]
-        reach += gaps.max() + np.linalg.norm(self.across(local, uv[:, 1])[0], axis=1).max() / 2
-        distance, index = KDTree(local[:, 0, :3]).query(points, distance_upper_bound=reach)
+        across = np.linalg.norm(self.across(local, uv[:, 1])[0], axis=1)
+        return KDTree(local[:, 0, :3]), uv, gaps.max() + across.max() / 2
+
+    def nearest(self, points: np.ndarray, reach: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        """Return which points may be within `reach` of the layer, and the (u, v) beside those."""
+        tree, uv, slack = self._landmarks
+        distance, index = tree.query(points, distance_upper_bound=reach + slack)
         near = np.flatnonzero(np.isfinite(distance))
         uv = uv[index[near]]
-        for _ in range(1 if self.net.size == 16 else 4):
+        for _ in range(
+            1 if self.net.size == 16 or reach else 4
+        ):  # only `contains` needs every digit
             uv = np.clip(self.coordinates(self.locals(uv), uv, points[near])[:, :2], 0, 1)
         return near, uv
 

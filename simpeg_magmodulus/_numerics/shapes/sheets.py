@@ -179,6 +179,15 @@ class Sheet(Shape):
         uv = self.geometry.nearest(points)[1]
         return self.geometry.depths(self.geometry.basis(uv) @ self._nets(rows)[:, None], uv, points)
 
+    def overhangs(self, holes: np.ndarray, rows: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        """Return, for each row, how far from its edge lines of points go right through it."""
+        layer, uv = self.geometry, self.geometry.nearest(holes)[1]
+        sides = layer.coordinates(layer.locals(uv), uv, holes)[:, 2] > 0
+        at = np.flatnonzero((sides[1:] != sides[:-1]) & inner[:-1])
+        local = layer.basis(uv[at]) @ self._nets(rows)[:, None]
+        offsets = np.abs(layer.coordinates(local, uv[at], holes[at])[..., :2] - 0.5)
+        return np.min((0.5 - offsets) * np.linalg.norm(local[..., 1:, :3], axis=-1), axis=-1)
+
     def outline(self, rows: np.ndarray) -> np.ndarray:
         """Return a lattice over its mid-surface, for each row of parameters."""
         return _outline(self.knots) @ self._nets(rows)[..., :3]
