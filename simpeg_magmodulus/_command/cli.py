@@ -218,6 +218,13 @@ def _add_model_arguments(parser: argparse.ArgumentParser, one_mesh: bool) -> Non
         help="the data to finish on (default: measured)",
     )
     add("--no-simplify", dest="simplify", action="store_false", help="keep every body's free form")
+    if one_mesh:
+        add(
+            "--svd-file",
+            default=argparse.SUPPRESS,
+            metavar="FILE",
+            help="keep the svd engine's factors here: read if it exists, else written",
+        )
     add("--engine", choices=["auto", "svd", "direct", "fft"], default="auto", help="default: auto")
 
 

@@ -15,7 +15,7 @@ from .._parts.data import SurveyData, as_survey_data
 from .._parts.receivers import ModulusReceiver
 from .._parts.survey import layout_of, make_survey
 from .dipoles import broad_field
-from .equivalent_layer import layer_field
+from .equivalent_layer import Trial, layer_field
 from .screening import screen
 
 # An exact total field is converted again, less what it adds to the projection, until that changes
@@ -177,11 +177,13 @@ def _equivalent_field(
     if along is not None:
         detail, depth, error = layer_field(stations, observed, weights, axis, along)
         return np.zeros_like(detail), detail, depth, error * depth  # a gradient times its scale
-    excess = np.zeros(len(observed))
+    excess, trials = np.zeros(len(observed)), list[Trial]()
     for _ in range(_MOST_ROUNDS):
         projected = observed - excess
         broad = broad_field(stations, projected, weights, axis)
-        detail, depth, error = layer_field(stations, projected - broad @ axis, weights, axis)
+        detail, depth, error = layer_field(
+            stations, projected - broad @ axis, weights, axis, trials=trials
+        )
         before, excess = excess, layout.measure(broad + detail) - (broad + detail) @ axis
         if np.abs(excess - before).max() < _SETTLED * np.ptp(observed):
             break

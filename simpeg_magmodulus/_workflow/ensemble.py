@@ -14,6 +14,7 @@ from simpeg import Data
 
 from .._basics.archive import PathLike
 from .._basics.checks import check_count
+from .._basics.compiling import announcing_compilation
 from .._basics.errors import MagModulusWarning
 from .._fitting.rocks import Rock
 from .._results.result import Ensemble, Result, load_result
@@ -111,6 +112,7 @@ def invert_ensemble(
             Progress(progress, len(jobs), "Member", len(outcomes)),
         )
         stack.callback(display.close)
+        stack.enter_context(announcing_compilation(progress))
         waiting = {number: job for number, job in enumerate(jobs) if number not in outcomes}
         for number, outcome in run_members(problem, waiting, cluster):
             outcomes[number], status = outcome, "failed"

@@ -10,6 +10,7 @@ from simpeg import Data
 
 from .._basics.archive import PathLike
 from .._basics.checks import check_choice, check_count
+from .._basics.compiling import announcing_compilation
 from .._basics.errors import MagModulusWarning
 from .._fitting.rocks import Rock
 from .._parts.maps import LevelSetMap
@@ -32,6 +33,7 @@ def invert(
     fit: str = "measured",
     starting_model: ArrayLike | str | None = None,
     engine: str = "auto",
+    svd_file: PathLike | None = None,
     inside: ArrayLike | None = None,
     outside: ArrayLike | None = None,
     simplify: bool = True,
@@ -74,6 +76,9 @@ def invert(
         ``"shallow"`` and ``"deep"`` bias it.
     engine : {"auto", "svd", "direct", "fft"}, optional
         How the kernel is applied.
+    svd_file : str or os.PathLike, optional
+        Use the SVD engine, and keep its factors in this file: read if it exists, else written.
+        They serve any susceptibility, for the same stations, cells and direction.
     inside, outside : array_like, optional
         What is known to be inside and outside a body, such as drill holes: (n, 3) points or
         (n, 2, 3) ends of intervals in metres, or an (n_cells,) mask.
@@ -125,6 +130,7 @@ def invert(
         magnetization=magnetization,
         fit=fit,
         engine=engine,
+        svd_file=svd_file,
         inside=inside,
         outside=outside,
         simplify=simplify,
@@ -138,7 +144,8 @@ def invert(
     start = check_start(problem, material, starting_model)
     if keeper is not None:
         keeper.attach(problem, material, seed, start)
-    result = solve(problem, material, seed, start, progress, keeper)
+    with announcing_compilation(progress):
+        result = solve(problem, material, seed, start, progress, keeper)
     for message in result.warnings:
         warnings.warn(message, MagModulusWarning, stacklevel=2)
     return result

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ from numpy.typing import ArrayLike
 from simpeg import Data
 from simpeg.data_misfit import L2DataMisfit
 
-from .._basics.archive import fingerprint
+from .._basics.archive import PathLike, fingerprint
 from .._basics.checks import check_choice, check_direction, check_flag, check_points
 from .._basics.memory import require_memory
 from .._fitting.layout import COMPONENTS, GRADIENTS, Layout
 from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
+from .._numerics.sensitivity.svd import SVDEngine
 from .._parts.constraints import held_cells
 from .._parts.data import as_survey_data
 from .._parts.directives.magnetization import NO_DIRECTION
@@ -28,6 +30,7 @@ from . import version_1
 from .conversion import convert, per_modulus, remove_plane, total_field_of, unpack
 from .coverage import extent, surface
 from .guide import guide_of
+from .merging import Merging, merging_of
 from .mesh_design import below_ground, design_mesh
 from .north import turned
 from .screening import screen
@@ -75,6 +78,9 @@ class Problem:
     #: The data and the options as they were given, by which a checkpoint knows its run.
     given_data: Data
     options: dict[str, Any]
+    #: How `data` were made from more stations, if they were.
+    merging: Merging | None = None
+    svd_file: PathLike | None = None
 
     @cached_property
     def modulus(self) -> Data:
@@ -113,7 +119,10 @@ class Problem:
     @cached_property
     def engine(self) -> Engine:
         """The engine at the stations of `data`."""
-        engine = ENGINES[self.engine_name](self.simulation(self.data, None).forward.geometry)
+        geometry, path = self.simulation(self.data, None).forward.geometry, self.svd_file
+        engine = (
+            ENGINES[self.engine_name](geometry) if path is None else SVDEngine.kept(path, geometry)
+        )
         engine.prepare(turning=self.turning)
         return engine
 
@@ -193,13 +202,22 @@ def prepare(
     demagnetization: bool = False,
     total_field: str | None = None,
     background: str = "auto",
+    svd_file: PathLike | None = None,
 ) -> Problem:
     """Check the arguments of `invert`, and choose what they leave open. Nothing here is slow."""
-    options = {k: v for k, v in locals().items() if k not in ("data", "earlier")}
+    options = {k: v for k, v in locals().items() if k not in ("data", "earlier", "svd_file")}
     if earlier is not None and earlier.options:
-        return prepare(data, Earlier({}, earlier.cells), **options | earlier.options)
+        return prepare(
+            data, Earlier({}, earlier.cells), svd_file=svd_file, **options | earlier.options
+        )
     given_data = data
     check_engine(engine)
+    if svd_file is not None:
+        engine = "svd" if engine == "auto" else engine
+        if engine != "svd":
+            raise ValueError(f"svd_file needs engine='svd' or 'auto', not {engine!r}.")
+        if not Path(svd_file).parent.is_dir():
+            raise FileNotFoundError(f"The folder of svd_file {svd_file} does not exist.")
     check_choice("fit", fit, ("measured", "modulus"))
     if topography is None and active_cells is None:
         topography = getattr(data, "topography", None)
@@ -233,6 +251,12 @@ def prepare(
     masks = np.zeros((2, mesh.n_cells), bool)
     for mask, held in zip(masks, held_cells(chi_map, inside, outside), strict=True):
         mask[np.flatnonzero(active)[held]] = True
+    merging = None
+    if background == "auto" and fit == "measured":
+        merging = merging_of(data, outliers, chi_map.grid)
+    if merging is not None:
+        data = guide = merging.data
+        outliers = outliers[merging.first]
 
     problem = Problem(
         data=data,
@@ -258,6 +282,8 @@ def prepare(
         drill_holes=(inside, outside),
         given_data=given_data,
         options=options,
+        merging=merging,
+        svd_file=svd_file,
     )
     forward = problem.simulation(data, chi_map).forward
     if len(forward.drilled):

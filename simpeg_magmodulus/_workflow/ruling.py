@@ -22,6 +22,8 @@ def compare(problem: Problem, results: dict[int, Result]) -> tuple[dict[int, flo
     coherent residual, half of that again is allowed: the model is then too simple for small
     differences to mean anything.
     """
+    if (merging := problem.merging) is not None:
+        results = {number: merging.as_fitted(result) for number, result in results.items()}
     leader = max(results.values(), key=lambda result: result.explained)
     chi_map = LevelSetMap(problem.mesh, leader.susceptibility.max() or 1.0, problem.active)
     surveys = Surveys(problem.misfit(problem.target, chi_map, problem.magnetization))

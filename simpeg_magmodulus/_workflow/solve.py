@@ -120,6 +120,8 @@ def solve(
     ]
     notes += describe_background(optimizer.misfit)
     result = make_result(problem, optimizer.misfit, history, notes, settings)
+    if problem.merging is not None:
+        result = problem.merging.at_every_station(result, optimizer.misfit)
     restore_outliers(problem, result)
     result.warnings[:0] = [
         *problem.set_aside,
