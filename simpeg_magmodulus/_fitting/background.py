@@ -35,6 +35,7 @@ _CONTRAST = 2.0  # the background over the bodies may by chance be this many tim
 # The ground's activity is measured at spacings above this many of the shallowest layer's depths,
 # where host rock outweighs cover, from so many predictions around; and is this share the usual one.
 _HOST_SCALE, _AROUND, _USUAL = 1.5, 50, 0.3
+_FAINT = 0.5  # of the bodies' median field: less may be their own misfit while they settle
 _SAMPLE = 2000  # stations, for their usual spacing
 _PATCH_DEPTH = 1.0  # a mean over a patch is like a reading this many of its radii higher
 
@@ -173,7 +174,6 @@ class Background:
         weights: np.ndarray,
         residual: np.ndarray,
         envelope: np.ndarray,
-        local: bool,
     ) -> None:
         """Put into `learned` the variances that make a weighted residual most probable."""
         before = learned.get("variances") or [np.zeros(0)] * len(self.channels)
@@ -182,9 +182,13 @@ class Background:
             channel.learn(weights, envelope, residual, first)
             for channel, first in zip(self.channels, before, strict=True)
         ]
-        learned["activity"] = activity = np.ones(self._n)
+        learned["activity"] = np.ones(self._n)
+
+    def localize(self, learned: dict[str, Any], weights: np.ndarray, residual: np.ndarray) -> None:
+        """Scale the layers that were just learned by the roughness of the ground at each datum."""
+        envelope, activity = learned["envelope"], learned["activity"]
         for channel, variances in zip(self.channels, learned["variances"], strict=True):
-            if local and len(variances):
+            if len(variances):
                 covariance = channel.covariance(weights, envelope)
                 activity[channel.data] = channel.activity(covariance, variances, residual)
 
@@ -215,6 +219,13 @@ class Background:
                 at = channel.data[own.row], channel.data[own.col]
                 parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
             self.factor = sum(parts, sp.diags(white, format="csr"))
+
+    def is_faint(self) -> bool:
+        """Return whether it is weak beside the bodies' field at most stations."""
+        return all(
+            variances[LEVEL : terms.layers.stop].sum() < (_FAINT * np.median(terms.envelope)) ** 2
+            for _, terms, variances in self._active
+        )
 
     def correlated_part(self, residual: np.ndarray) -> np.ndarray:
         """Return the most probable background in a weighted residual: all but its white part."""

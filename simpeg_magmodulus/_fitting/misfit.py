@@ -131,24 +131,37 @@ class Misfit:
 
     def learn_background(self) -> None:
         """Learn the background's covariance from what the bodies leave."""
-        if self.linear.background is None or not self._may_have_background():
+        background = self.linear.background
+        if background is None or not self._may_have_background():
             return
         learned, before = self.state.memory["background"], self.value
         envelope = np.concatenate([d.layout.envelope(d.field) for d in self.datasets])
-        self.linear.background.learn(
-            learned, self.weights, self.weighted_residual, envelope, self.background_age >= _SETTLED
-        )
+        background.learn(learned, self.weights, self.weighted_residual, envelope)
+        if self.background_age >= _SETTLED:
+            background.localize(learned, self.weights, self.weighted_residual)
         self.reweigh()
         self.fit_regional()
-        if self.linear.factor is not None:
+        if self.linear.factor is None:
+            learned.pop("since", None)
+        else:
             learned.setdefault("since", self.state.epoch)
         learned["rescaled"] = learned.get("rescaled", 1.0) * before / (self.value or 1)
 
+    def defer_faint_background(self) -> None:
+        """While the bodies still settle, give up a background that may be only their own misfit."""
+        learned, background = self.state.memory["background"], self.linear.background
+        if background is not None and learned["awaited"] and background.is_faint():
+            before, learned["variances"] = self.value, []
+            del learned["since"]
+            self.reweigh()
+            self.fit_regional()
+            learned["rescaled"] *= before / (self.value or 1)
+
     @property
     def awaits_background(self) -> bool:
-        """Whether a background is still to be learned, and the residual may well hold one."""
-        learned = self.state.memory.get("background", {"variances": None})
-        return "variances" not in learned and self._may_have_background()
+        """Whether a background is still to be sought, and the residual may well hold one."""
+        awaited = self.state.memory.get("background", {}).get("awaited", False)
+        return awaited and self._may_have_background()
 
     def _may_have_background(self) -> bool:
         """Return whether learning is worth its time."""

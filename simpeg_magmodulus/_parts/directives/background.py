@@ -8,11 +8,11 @@ from ..._fitting.misfit import Misfit
 from ..._numerics.ground.bad_stations import spikes
 from .regional import FitRegional
 
-# Learning begins after so many epochs, or once there are more bodies than this. Any sooner, and
-# an anomaly that the start had missed would be taken for background.
-_PATIENCE, _MANY_BODIES = 11, 12
-# It is repeated so many epochs later, and then held, lest bodies and background trade for ever.
-_LEARNING = 0, 2, 4, 8, 12, 16
+# A background is sought after these epochs. Any sooner, and an anomaly that the start had missed
+# would be taken for one. So the early looks need many bodies, and keep only a strong background.
+_LOOKS, _EARLY_LOOKS, _MANY_BODIES = (11, 19), (0, 4, 8), 12
+# It is learned again so many epochs later, and then held, lest it and the bodies trade for ever.
+_RELEARNING = 2, 4, 8, 12, 16
 
 
 class FitBackground(FitRegional):
@@ -22,8 +22,8 @@ class FitBackground(FitRegional):
     Host rock, cover, a curved regional and a level for each line are treated as correlated noise,
     whose covariance is learned from the residual. Every step then fits the whitened data, and
     `RemoveSpecks` keeps only the bodies that stand out, which may be none. If the residual is
-    white, nothing is learned and nothing changes. Learning begins after 11 epochs, or once there
-    are over 12 bodies, so that a poor start can find its anomalies first.
+    white, nothing is learned and nothing changes. Learning begins after 11 epochs, or sooner if
+    there are over 12 bodies, so that a poor start can find its anomalies first.
     `regional` holds all that is not bodies.
 
     Parameters
@@ -64,12 +64,12 @@ class FitBackground(FitRegional):
 
     def endIter(self) -> None:
         """Fit the background, and now and then learn its covariance again."""
-        state = self.state
-        if state.epoch >= _PATIENCE or not 0 < len(state.bodies) <= _MANY_BODIES:
-            self.memory.setdefault("began", state.epoch)
-        since = state.epoch - self.memory.get("began", np.inf)
-        if since in _LEARNING or (since > 0 and self.opt.misfit.awaits_background):
-            self._misfit.learn_background()
+        misfit, epoch = self._misfit, self.state.epoch
+        crowded = not 0 < len(self.state.bodies) <= _MANY_BODIES
+        sought = epoch in _LOOKS or (crowded and epoch in _EARLY_LOOKS)
+        if sought if misfit.background_age < 0 else misfit.background_age in _RELEARNING:
+            misfit.learn_background()
+        self.state.memory["background"]["awaited"] = epoch < _LOOKS[0]
         super().endIter()
 
     def _checked(self, name: str, kinds: str) -> np.ndarray | None:

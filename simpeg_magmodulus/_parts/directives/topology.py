@@ -169,10 +169,13 @@ class RemoveSpecks(LevelSetDirective):
     def _meet_background(self) -> None:
         """Hand a new background the bodies that are part of it, which makes it grow in turn."""
         misfit = self._misfit
-        if misfit.linear.factor is not None and "met" not in self.memory:
-            self.memory["met"] = True
+        since = self.state.epoch - misfit.background_age
+        if misfit.linear.factor is not None and self.memory.get("met") != since:
+            self.memory["met"] = since
             while self._prune(_FIRST_SHARE) and misfit.linear.factor is not None:
                 misfit.learn_background()
+            if misfit.linear.factor is not None:
+                misfit.defer_faint_background()
 
     def close(self) -> None:
         """Measure the significance of the last bodies."""
