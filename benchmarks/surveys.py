@@ -51,11 +51,10 @@ def osborne():
     )
 
 
-def in_window(edges):
+def in_window(edges, susceptibility=0.5, demagnetization=False):
     path = FOLDER / "osborne/osborne-magnetic.csv.xz"
-    return mm.invert(
-        mm.read_survey(path, (52_080, -53.35, 6.66), window=edges), 0.5, progress=False
-    )
+    data = mm.read_survey(path, (52_080, -53.35, 6.66), window=edges)
+    return mm.invert(data, susceptibility, demagnetization=demagnetization, progress=False)
 
 
 def windows():
@@ -84,6 +83,22 @@ def windows():
     ]
     header = ["Edges moved out (m): W, E, S, N", "Bodies", "They explain", "Overlap with the first"]
     table("Osborne at 0.5 SI", header, rows)
+
+
+def mine():
+    """The tutorial's two runs, and its picture."""
+    edges = WINDOWS["Mine window"]
+    weak, strong = together(in_window, [(edges,), (edges, 4.0, True)])
+    figure, axes = plt.subplot_mosaic("AABBCC;DDDEEE", figsize=(14, 7.6), layout="constrained")
+    for letter, which in zip("ABC", ("observed", "background", "bodies"), strict=True):
+        mm.plot_data(weak, which, ax=axes[letter])
+    for letter, result, title in ("D", weak, "0.5 SI"), ("E", strong, "4 SI, demagnetized"):
+        mm.plot_section(result, northing=7_556_600, ax=axes[letter])
+        axes[letter].set(title=f"{title}: northing 7,556,600 m", xlim=(454_000, 457_500))
+        columns = ["susceptibility_volume", "easting", "northing", "top", "bottom", "strike", "dip"]
+        print(f"\n{title}: the bodies explain {result.explained:.1%}", *result.warnings, sep="\n")
+        print(result.bodies[[*columns, "thickness", "significance", "shape"]].round().to_string())
+    figure.savefig("osborne.png", dpi=75)
 
 
 def raglan():
@@ -167,4 +182,4 @@ def ubc():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (osborne, windows, raglan, ubc)})
+    main({part.__name__: part for part in (osborne, mine, windows, raglan, ubc)})

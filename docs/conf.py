@@ -4,6 +4,7 @@ project = "simpeg_magmodulus"
 release = simpeg_magmodulus.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False

@@ -25,5 +25,6 @@ data = mm.read_survey(
 )
 result = mm.invert(data, susceptibility=0.5)
 print(f"R2 {result.r_squared:.4f} on {data.nD:,} stations")
+print(f"The bodies alone explain {result.explained:.0%} of the variance")
 print(result.bodies.head().round().to_string(index=False))
 mm.plot_summary(result).savefig("osborne.png", dpi=90)

@@ -5,6 +5,7 @@ from ._basics.errors import BodiesVanishedError, MagModulusWarning
 from ._basics.threads import set_threads
 from ._fitting.rocks import Rock
 from ._fitting.state import BodyState, LevelSetState
+from ._parts.data import SurveyData
 from ._parts.directives.background import FitBackground
 from ._parts.directives.base import LevelSetDirective
 from ._parts.directives.defaults import default_directives
@@ -63,6 +64,7 @@ __all__ = [
     "StepDecay",
     "StochasticLevelSet",
     "StopWhenSteady",
+    "SurveyData",
     "default_directives",
     "invert",
     "invert_ensemble",
