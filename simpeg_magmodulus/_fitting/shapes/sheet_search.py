@@ -25,6 +25,7 @@ _SHELL_ODDS = 100.0  # curled sheets can mimic any thick body, so they must beat
 _PROBES = 150  # cells of the free forms at which a new plate is considered
 _GLANCE, _LOOK = 6, 25  # iterations to rank a trial, and to finish the best
 _FEW = 6  # so few bodies may each be a plate of their own
+_STOUT = 1.8  # cells from a thick body's core to its surface
 _BLOCKY = 0.5  # a body whose plate is this share of its length or width thick is no sheet
 _SEED = np.array([3.0, 2.5])  # a new plate's length and width, in distances from the stations
 _LATTICE = 15  # points along each side of a sheet, to join or bend it
@@ -64,7 +65,7 @@ class _Search:
         best = self._pruned(self._best(starts))
         sizes = np.array([_sheet(member).geometry.size for member in best.members])
         blocky = sizes[:, 2] > _BLOCKY * sizes[:, :2].min(axis=1)
-        if blocky.all() and len(best.members) == len(self.bodies):
+        if self._are_stout() or (blocky.all() and len(best.members) == len(self.bodies)):
             return best
         developed = self._developed(best)
         if best.members[0].shape.is_thin:
@@ -74,6 +75,12 @@ class _Search:
             [m.shape for m in developed.members], self.setting.inside
         )
         return developed if allowed and developed.score < thick.score - _SHELL_ODDS else thick
+
+    def _are_stout(self) -> bool:
+        """Return whether the free forms are few and thick: they may be a plate, but are no fold."""
+        phi = self.fitter.model.misfit.state.level_set
+        cores = [phi[body.cells].max() for body in self.bodies if body.label]
+        return 0 < len(cores) <= _FEW // 2 and min(cores) > _STOUT * self.cell
 
     def _developed(self, fit: Fit) -> Fit:
         """Return the fit after rounds of adding plates, and of joining and bending them."""

@@ -11,6 +11,9 @@ from ..._fitting.shapes.traces import find_traces
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_BODIES, _MOST_CELLS = 150, 60_000  # a few dykes can make this many beads
+# A body of over so many cells, whose texture is over this share of its field, is far from uniform.
+# Shapes in and around it would only fit that texture, differently in every window.
+_MASSIVE, _TEXTURED = 1000, 0.03
 
 
 @acts_at(Turn.SIMPLIFY)
@@ -25,7 +28,8 @@ class SimplifyBodies(LevelSetDirective):
     free form. Shapes stay underground and honour the drill holes.
 
     Problems with over 150 bodies or 60,000 filled cells are left as they are, and solids are tried
-    only for up to 30 bodies.
+    only for up to 30 bodies. All keep their free forms, too, if the largest fills over 1,000
+    cells and the background shows it to be far from uniform.
 
     Parameters
     ----------
@@ -55,6 +59,8 @@ class SimplifyBodies(LevelSetDirective):
         in_ground = misfit.linear.factor is not None
         if not (bodies or in_ground):
             return
+        if in_ground and bodies and bodies[0].volume > _MASSIVE and self._is_textured():
+            return
         choice = self._choice(everywhere=in_ground)
         choice.choose_sheets(find_traces(choice.fitter) if in_ground else [])
         changed = bool(choice.members)
@@ -77,6 +83,11 @@ class SimplifyBodies(LevelSetDirective):
                 misfit.learn_background()
             misfit.fit_regional()
             self.opt.update()
+
+    def _is_textured(self) -> bool:
+        """Return whether the bodies' own texture, the background's last term, is strong."""
+        variances = self.state.memory["background"]["variances"]
+        return any(own[-1] > _TEXTURED**2 for own in variances if len(own))
 
     def _choice(self, everywhere: bool = False) -> Choice:
         """Return the present bodies, with patches that are fine near them or everywhere."""
