@@ -20,7 +20,7 @@ from .._results.result import Result
 # A stretch is this share of the distance from the stations to the nearest cells' centres. The
 # parabola then misses the peak of the sharpest anomaly that a cell can make by about 1 %.
 _STRETCH = 0.75
-_LARGE = 5000  # stations: with fewer, the time goes elsewhere
+_LARGE = 10_000  # stations: with fewer, the time goes elsewhere
 _FEWEST = 4  # stations in a stretch: a parabola through fewer averages nothing
 _SMOOTH = 2.0  # standard deviations (rms) within which a stretch's readings must follow a parabola
 _WORTHWHILE = 0.5  # share of the stations that may be left, for merging to be worth its while
