@@ -152,7 +152,7 @@ def dykes():
         ("One dyke", "dyke", DYKE_SEEDS, False),
         ("In a magnetic host", "dyke", DYKE_SEEDS, True),
         ("Two parallel dykes", "pair", OTHER_SEEDS, False),
-        ("A faulted dyke", "faulted", OTHER_SEEDS, False),
+        ("A faulted dyke", "faulted", OTHER_SEEDS[:1], False),
     ]
     header = [
         "",
