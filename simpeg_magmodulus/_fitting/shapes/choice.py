@@ -9,7 +9,7 @@ from ..._numerics.shapes.solids import solids_like
 from ..patches import PatchModel
 from ..significance import least_gain
 from .fit import Fit, Member, Setting, ShapeFit, record_of
-from .sheet_search import find_sheets
+from .sheet_search import are_stout, find_sheets
 
 _LEAST_VOLUME = 20  # cells; a smaller body has no shape to speak of
 _SPECK = 0.05  # of the largest body: a smaller one may only stand in for a neighbour's corner
@@ -67,8 +67,12 @@ class Choice:
         `traces` are places where the residual hints at a sheet. One that is found there is on
         probation: until the background is learned again, it holds most of that sheet's field.
         """
+        misfit = self.model.misfit
+        fitted = misfit.linear.factor is None and not misfit.noise(misfit.residual).coherent
         for group in self._groups(self.free + traces)[:_MOST_GROUPS]:
-            if group := [body for body in group if body in self.free + traces]:
+            group = [body for body in group if body in self.free + traces]
+            # Thick bodies that leave nothing but white noise give a sheet nothing to gain.
+            if group and not (fitted and are_stout(self.fitter, group)):
                 self._try_sheets(group, [], -self.tolerance)
 
     def review_sheets(self) -> None:

@@ -37,6 +37,13 @@ def find_sheets(fitter: ShapeFit, setting: Setting, bodies: list[Body]) -> Fit:
     return _Search(fitter, setting, bodies).run()
 
 
+def are_stout(fitter: ShapeFit, bodies: list[Body]) -> bool:
+    """Return whether the free forms are few and thick: they may be a plate, but are no fold."""
+    phi = fitter.model.misfit.state.level_set
+    cores = [phi[body.cells].max() for body in bodies if body.label]
+    return 0 < len(cores) <= _FEW // 2 and min(cores) > _STOUT * fitter.grid.size
+
+
 def _sheet(member: Member) -> Sheet:
     return cast(Sheet, member.shape)
 
@@ -65,7 +72,7 @@ class _Search:
         best = self._pruned(self._best(starts))
         sizes = np.array([_sheet(member).geometry.size for member in best.members])
         blocky = sizes[:, 2] > _BLOCKY * sizes[:, :2].min(axis=1)
-        if self._are_stout() or (blocky.all() and len(best.members) == len(self.bodies)):
+        if are_stout(self.fitter, self.bodies) or (blocky.all() and len(best.members) == len(self.bodies)):
             return best
         developed = self._developed(best)
         if best.members[0].shape.is_thin:
@@ -75,12 +82,6 @@ class _Search:
             [m.shape for m in developed.members], self.setting.inside
         )
         return developed if allowed and developed.score < thick.score - _SHELL_ODDS else thick
-
-    def _are_stout(self) -> bool:
-        """Return whether the free forms are few and thick: they may be a plate, but are no fold."""
-        phi = self.fitter.model.misfit.state.level_set
-        cores = [phi[body.cells].max() for body in self.bodies if body.label]
-        return 0 < len(cores) <= _FEW // 2 and min(cores) > _STOUT * self.cell
 
     def _developed(self, fit: Fit) -> Fit:
         """Return the fit after rounds of adding plates, and of joining and bending them."""
