@@ -25,7 +25,7 @@ def subset(data, part):
 
 
 @pytest.mark.parametrize("rule", ["full", "advective", "implicit"])
-def test_one_step_is_eqn26_to_eqn29(small, rule, monkeypatch):
+def test_one_step_is_equations_7_to_9(small, rule, monkeypatch):
     mesh, data, h, cfl, beta = small.mesh, subset(small.modulus, slice(80)), 25, 0.4, 400
     moves = []
     monkeypatch.setattr(Front, "move", lambda front, *move: moves.append((front.phi.copy(), *move)))

@@ -114,7 +114,7 @@ class DipoleSearch:
         volume = float(np.linalg.norm(dipole.moment))
         offsets = (grid.indices - grid.indices[dipole.cell]) * grid.spacing
         ball = grid.size * np.cbrt(3 * volume / (4 * np.pi)) - np.linalg.norm(offsets, axis=1)
-        ball[~grid.free] = -np.inf
+        ball[~grid.in_core] = -np.inf
         if volume < _SIZES[0] or state.level_set[ball > -_CLEAR * grid.size].max() > 0:
             return False
         label = new_label(state)

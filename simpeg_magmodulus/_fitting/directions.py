@@ -13,7 +13,7 @@ from .demagnetization import ROUGH
 from .forward import Forward
 from .jacobian import Jacobian
 from .misfit import Misfit
-from .patches import Allowance, PatchModel
+from .patches import Discount, PatchModel
 from .shapes.fit import Member, ShapeFit
 
 UNKNOWN = 180.0  # the error of a direction that is being estimated, until it is measured
@@ -76,7 +76,7 @@ class Turnable:
             for group, vector in enumerate([] if dataset.layout.is_modulus else self.vectors):
                 parts = [dot(model.axes[span], f) for f in self._fields(number, group, engine)]
                 columns[span, group] = np.column_stack(parts) @ _across(vector)
-        allow = Allowance(
+        allow = Discount(
             [_modes(model, body) for body in bodies], len(model.residual), model.variance
         )
         seen = allow(model.project(columns.reshape(len(columns), -1)))

@@ -114,7 +114,7 @@ class Forward:
     def settle(self, filled: np.ndarray, full: float) -> None:
         """Demagnetize a fit's bodies, if asked to. Their moments then hold until the next call."""
         if self.grid is not None:
-            cells = np.flatnonzero((filled > 0) & self.grid.free)
+            cells = np.flatnonzero((filled > 0) & self.grid.in_core)
             self._full = full
             self.demagnetization = self.demagnetized(
                 cells, full * filled[cells], full, _FIT_TOLERANCE

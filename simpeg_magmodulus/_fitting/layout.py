@@ -86,7 +86,7 @@ class Layout:
     def axes(self, field: np.ndarray, data: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the derivative of each of `data` by its row of the (n, n_channels) `field`.
 
-        For a modulus (eqn3) that is the field's own direction, B / d in eqn15, taken as zero where
+        For a modulus (Eq. 3) that is the field's own direction, B / d in Eq. 7, taken as zero where
         the field is. For an exact total field it is the direction of B₀ + b.
         """
         if self.is_modulus:

@@ -206,7 +206,7 @@ class Misfit:
 
     def bodies(self) -> list[Body]:
         """Return the cells of each labelled body, largest first."""
-        filled = self.filled * self.grid.free
+        filled = self.filled * self.grid.in_core
         cells = np.flatnonzero(filled)
         groups = ndimage.value_indices(self.state.labels[cells]) if len(cells) else {}
         found = [Body(cells[at], filled[cells[at]], int(label)) for label, (at,) in groups.items()]
@@ -244,7 +244,7 @@ class Misfit:
     def velocity(
         self, batch: np.ndarray, front: Front, band: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, float]:
-        """Return a batch's Vₙ on the band (eqn26) times a cell's volume, and its misfit (eqn20)."""
+        """Return a batch's Vₙ on the band (Eq. 7) times a cell's volume, and its misfit (Eq. 6)."""
         cells, filled = front.filled(self.map.width)
         gradient, kappa = np.zeros(len(band)), self.map.susceptibility
         parts = list(self._batches(batch))

@@ -33,7 +33,7 @@ _FARTHEST = 1.25  # cells, to stay within the band
 
 @dataclass
 class NewtonStep:
-    """One linearly implicit step of eqn27 on all the data.
+    """One linearly implicit step of Eq. 8 on all the data.
 
     The move is smooth: it is interpolated from nodes a few cells apart. Its damping, the inverse
     of the time step, adapts so that the surface asks to move about `reach` cells.

@@ -126,7 +126,7 @@ class PatchModel:
             opening *= _WIDER
 
 
-class Allowance:
+class Discount:
     """Discounts what other bodies could explain by deforming.
 
     Parameters

@@ -52,10 +52,10 @@ class DemagnetizedResponse(Response):
     ) -> None:
         super().__init__(forward, chi, varied)
         self._cells = cells = np.union1d(np.flatnonzero(chi), varied)
-        if forward.grid is not None and not forward.grid.free[cells].all():
+        if forward.grid is not None and not forward.grid.in_core[cells].all():
             raise ValueError(
                 "demagnetization needs the magnetic cells to lie in the mesh's uniform core, but "
-                f"{np.sum(~forward.grid.free[cells])} do not. Leave the padding out of "
+                f"{np.sum(~forward.grid.in_core[cells])} do not. Leave the padding out of "
                 "active_cells."
             )
         self._ratios = forward.inducing(cells)[0]

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from .._numerics.levelset.bodies import Body
 from .jacobian import Jacobian
 from .misfit import Misfit
-from .patches import Allowance, PatchModel, is_compact
+from .patches import Discount, PatchModel, is_compact
 
 DEGREE = 3  # of the polynomials by which a body may deform to stand in for another
 _GROUPS = 6  # of bodies whose fields are computed together, when there are many
@@ -55,7 +55,7 @@ def weigh(misfit: Misfit, least: float) -> dict[int, float]:
     residual, gains = model.residual, {}
     for place, body in reversed(list(enumerate(bodies))):
         allow, effect = (
-            Allowance(modes[:place], len(residual), model.variance),
+            Discount(modes[:place], len(residual), model.variance),
             model.effect([body]),
         )
         own = allow(effect)

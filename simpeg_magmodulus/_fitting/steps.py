@@ -25,7 +25,7 @@ class Step(Protocol):
 
 
 class Motion(NamedTuple):
-    """The right-hand side of eqn27 on the band, and what limits a time step along it."""
+    """The right-hand side of Eq. 8 on the band, and what limits a time step along it."""
 
     grid: Grid
     band: np.ndarray
@@ -42,17 +42,17 @@ class Motion(NamedTuple):
 
 
 def full_change(motion: Motion, cfl: float) -> np.ndarray:
-    """Return the change of φ in the time step of eqn29."""
+    """Return the change of φ in the time step of Eq. 9."""
     return motion.time_step(cfl, motion.alpha.max()) * motion.rate
 
 
 def advective_change(motion: Motion, cfl: float) -> np.ndarray:
-    """Return the change of φ in the time step of eqn29_1."""
+    """Return the change of φ in the time step of Eq. 10."""
     return motion.time_step(cfl, 0.0) * motion.rate
 
 
 def stable_change(motion: Motion, cfl: float) -> np.ndarray:
-    """Return the change of φ in the time step of eqn29_1, with the H1 term taken implicitly."""
+    """Return the change of φ in the time step of Eq. 10, with the H1 term taken implicitly."""
     dt = motion.time_step(cfl, 0.0)
     return implicit_change(motion.grid, motion.band, dt * motion.rate, dt * motion.alpha)
 
@@ -79,12 +79,12 @@ class PublishedStep:
         grid = front.grid
         per_station = grid.size / misfit.n_stations  # turns β into the paper's α
         for batch in self.batches(misfit, front):
-            band = front.band(self.band * grid.spacing.max())  # eqn24
-            speed, _ = misfit.velocity(batch, front, band, misfit.even_weights)  # eqn26
+            band = front.band(self.band * grid.spacing.max())  # Eq. 7
+            speed, _ = misfit.velocity(batch, front, band, misfit.even_weights)  # Eq. 7
             slope, laplacian = front.differences(band, speed)
-            rate = -speed * slope + per_station * tension.force(front, band, laplacian)  # eqn27
+            rate = -speed * slope + per_station * tension.force(front, band, laplacian)  # Eq. 8
             motion = Motion(grid, band, rate, speed, per_station * tension.at(band))
-            self.move(front, band, self.change(motion, self.cfl))  # eqn29, then eqn6
+            self.move(front, band, self.change(motion, self.cfl))  # Eq. 9, then Eq. 5
 
     def batches(self, misfit: Misfit, front: Front) -> Iterator[np.ndarray]:
         """Yield the stations in a new random order, a batch at a time, while a body is left."""

@@ -34,7 +34,7 @@ def held_cells(
             f"at {mesh.cell_centers[both[0]].tolist()}. Correct them, or use smaller cells."
         )
     free = active.copy()
-    free[active] = chi_map.grid.free
+    free[active] = chi_map.grid.in_core
     if (barred := np.flatnonzero(within & ~free)).size:
         raise ValueError(
             f"inside holds {len(barred)} cells where no body can be (air, padding or inactive "

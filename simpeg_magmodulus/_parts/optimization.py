@@ -41,11 +41,11 @@ class StochasticLevelSet(Minimize, Remember):
     maxIter : int, optional
         The most epochs to run.
     cfl : float, optional
-        How many cells the fastest part of the surface moves in a step: C of eqn29, below 1.
+        How many cells the fastest part of the surface moves in a step: C of Eq. 9, below 1.
         A Gauss-Newton step moves up to twice as far.
     step_rule : {"full", "advective", "implicit"}, optional
-        The time step of eqn29; that of eqn29_1, which is stable only for a small H1 weight; or
-        that of eqn29_1 with the H1 term taken implicitly, which is stable for any.
+        The time step of Eq. 9; that of Eq. 10, which is stable only for a small H1 weight; or
+        that of Eq. 10 with the H1 term taken implicitly, which is stable for any.
     momentum : float, optional
         The share of the velocity that is carried to the next step, from 0 to below 1.
     weighted : bool, optional
@@ -54,9 +54,9 @@ class StochasticLevelSet(Minimize, Remember):
         Divide the velocity by the cells' sensitivity, so that deep surfaces move as fast as
         shallow ones.
     upwind : bool, optional
-        Multiply the velocity by an upwind ‖∇φ‖, as in eqn27. Otherwise ‖∇φ‖ is taken as 1.
+        Multiply the velocity by an upwind ‖∇φ‖, as in Eq. 8. Otherwise ‖∇φ‖ is taken as 1.
     band : float, optional
-        Half the width of the narrow band, ε of eqn24, in cells; from 1 to 1.5.
+        Half the width of the narrow band, ε of Eq. 7, in cells; from 1 to 1.5.
     redistance : {"band", "fmm"}, optional
         After each step restore the signed distance within the band, or by fast marching over
         the whole mesh, which is much slower.
@@ -153,7 +153,7 @@ class StochasticLevelSet(Minimize, Remember):
     def published(cls, **options: Any) -> "StochasticLevelSet":
         """Make the optimizer of Algorithm 1 as published.
 
-        It has batches of 200, no weights, momentum or balancing, and the ‖∇φ‖ of eqn27. Use it
+        It has batches of 200, no weights, momentum or balancing, and the ‖∇φ‖ of Eq. 8. Use it
         without directives, so that C stays constant, and with ``LevelSetMap(..., width=0)``.
 
         Parameters
@@ -268,7 +268,7 @@ class StochasticLevelSet(Minimize, Remember):
         drilled = np.concatenate([dataset.forward.drilled for dataset in self._surveys.datasets])
         self._held = held_cells(self._surveys.map, self.inside, self.outside, drilled)
         if not np.array_equal(x0, self.__dict__.pop("_prepared", None)):
-            check_surface(x0[grid.free])
+            check_surface(x0[grid.in_core])
             x0 = Front(grid, grid.signed_distance(x0, grid.limit), *self._held).settled()
         self._prepared = x0
         return x0

@@ -14,6 +14,7 @@ from .problem import Problem
 # and this many times what is left elsewhere.
 _UNFITTED, _CONTRAST = 0.25, 2.0
 _MOSTLY = 0.5  # share of the variance below which the bodies are the lesser part of the data
+_NOTHING = 0.1  # share of the variance below which the bodies are none of the main anomaly
 _DOMINANT = 0.7  # share of the variance above which one anomaly cannot be background
 _WELL, _FEW = 0.95, 2  # so few bodies that explain this much need no second opinion
 _LOOSE, _TIGHT = 1.4, 0.85  # residuals, in standard deviations, that contradict the stated ones
@@ -52,12 +53,12 @@ def warnings_about_fit(problem: Problem, misfit: Misfit, result: Result) -> list
     Raises
     ------
     BodiesVanishedError
-        If there is no body although one anomaly makes most of the data.
+        If one anomaly makes most of the data, and no body of this magnetization explains it.
     """
     explained, count = result.explained, len(result.bodies)
     settled = 0 < count <= _FEW and explained > _WELL
     share, advice = Diagnosis(0.0, "") if settled else _second_opinion(problem)
-    if not count and share > _DOMINANT and advice:
+    if explained < _NOTHING and share > _DOMINANT and advice:
         text = f"No body of this magnetization explains the data. {advice}"
         error = UnexplainedAnomalyError(text)
         error.result = result

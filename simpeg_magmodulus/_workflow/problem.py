@@ -342,14 +342,14 @@ def _cells(
         notes.append("No topography was given, so the top of the mesh is taken as the ground.")
 
     grid = make_grid(mesh, active)
-    if min(grid.mask.shape) < 3 or not grid.free.any():
+    if min(grid.mask.shape) < 3 or not grid.in_core.any():
         raise ValueError(
             "Bodies need a core of equal, active cells, at least 3 along each axis; the mesh's "
-            f"longest uniform runs are {grid.mask.shape} cells, {grid.free.sum()} of them active."
+            f"longest uniform runs are {grid.mask.shape} cells, {grid.in_core.sum()} active."
         )
-    if not grid.free.all():
+    if not grid.in_core.all():
         notes.append("Bodies are kept to the mesh's uniform core; its padding is not magnetic.")
-        active[active] = grid.free
+        active[active] = grid.in_core
     return mesh, active, notes
 
 

@@ -87,7 +87,7 @@ def given_start(chi_map: LevelSetMap, model: ArrayLike) -> np.ndarray:
             values = grid.to_vector(_condense(filled, grid.mask, np.ones(3)) - 0.5, -0.5)
     elif values.min() == 0:
         values = (values > 0) - 0.5
-    check_surface(values[grid.free])
+    check_surface(values[grid.in_core])
     return values
 
 

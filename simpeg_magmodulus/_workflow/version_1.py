@@ -39,7 +39,7 @@ def cells(
     active = check_active(mesh, active_cells)
     if ground is not None:
         active &= _below_ground(mesh, ground, stations)
-    active[active] = make_grid(mesh, active).free
+    active[active] = make_grid(mesh, active).in_core
     return mesh, active, notes
 
 

@@ -6,7 +6,7 @@ from ..._numerics.levelset.bodies import Body
 from ..._numerics.shapes.dipoles import Sensors
 from ..jacobian import Jacobian
 from ..misfit import Misfit
-from ..patches import Allowance, PatchModel
+from ..patches import Discount, PatchModel
 from .fit import GRADIENT_STEP, magnet_of
 
 _SEEN = 12.0  # noise variances: three and a half standard deviations
@@ -25,7 +25,7 @@ def open_below(misfit: Misfit, bodies: list[Body]) -> np.ndarray:
         return found
     model = PatchModel(Jacobian(misfit), np.concatenate([body.cells for body in tested]))
     modes = [model.deformations(body, 3) * body.filled.mean() for body in tested]
-    allow = Allowance(modes, len(model.residual), model.variance)
+    allow = Discount(modes, len(model.residual), model.variance)
     step = GRADIENT_STEP * grid.size
     sensors = [Sensors(model.centres[span], model.axes[span], step) for span in model.spans]
     for k, body in enumerate(tested):

@@ -13,7 +13,7 @@ from ..._numerics.shapes.base import NUDGE, Shape
 from ..._numerics.shapes.dipoles import Magnet, Sensors
 from ..forward import Forward
 from ..misfit import Misfit
-from ..patches import Allowance, PatchModel
+from ..patches import Discount, PatchModel
 from ..state import BodyState
 from .limits import Limits
 
@@ -64,7 +64,7 @@ class Setting(NamedTuple):
     """The residual without some shapes, what others could do about it, and the points to hold."""
 
     rest: np.ndarray
-    allow: Allowance
+    allow: Discount
     inside: np.ndarray
 
 
@@ -123,7 +123,7 @@ class ShapeFit:
 
     def setting(self, rest: np.ndarray, modes: list[np.ndarray], inside: np.ndarray) -> Setting:
         """Return the setting in which others may change by these modes."""
-        return Setting(rest, Allowance(modes, len(rest), self.model.variance), inside)
+        return Setting(rest, Discount(modes, len(rest), self.model.variance), inside)
 
     def misfit(self, setting: Setting, effect: np.ndarray | float = 0.0) -> float:
         """Return the misfit once `effect` is added to a setting."""

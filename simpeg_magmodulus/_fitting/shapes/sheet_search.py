@@ -72,7 +72,9 @@ class _Search:
         best = self._pruned(self._best(starts))
         sizes = np.array([_sheet(member).geometry.size for member in best.members])
         blocky = sizes[:, 2] > _BLOCKY * sizes[:, :2].min(axis=1)
-        if are_stout(self.fitter, self.bodies) or (blocky.all() and len(best.members) == len(self.bodies)):
+        if are_stout(self.fitter, self.bodies) or (
+            blocky.all() and len(best.members) == len(self.bodies)
+        ):
             return best
         developed = self._developed(best)
         if best.members[0].shape.is_thin:

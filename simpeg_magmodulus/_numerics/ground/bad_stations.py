@@ -13,6 +13,7 @@ _STANDS_OUT = 10.0  # times the roughness nearby
 _SUSPECT = 5.0  # times the usual roughness
 _NEIGHBOURS = 10
 _ROUNDS = 3  # a spike hides a smaller one beside it
+_PAIR_CAUTION = 5  # a real peak midway between two stations is flat, and may end abruptly
 _AROUND = 4  # steps each side of a jump along a line
 _LONGEST_DROPOUT = 60  # stations
 _FAR = 0.5  # of the survey's size, beyond its edge
@@ -38,20 +39,18 @@ def spikes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the spikes and dropouts, and the values with those replaced by their neighbours'.
 
-    `clearance` is the least distance from a station to any source, if that is known. Stations
-    farther apart than that can miss all but the peak of a real anomaly.
+    `clearance` is the least distance from a station to any source, if that is known; else it is
+    taken as their spacing. Stations farther apart than that can miss all but the peak of a real
+    anomaly.
     """
     if len(values) < 3 * _NEIGHBOURS:
         return np.zeros(len(values), bool), values
     everyone, rounding = np.arange(len(values)), _resolution(values)
     usual = max(_deviation(np.diff(values, 2)), rounding)
-    runs = ndimage.median_filter(values, 3, mode="mirror")  # single spikes have a finer test
-    bad = _excursions(runs, usual, _LONGEST_DROPOUT, _is_steady(points))
+    bad = _dropouts(points, values, usual, clearance)
     errors, near, gaps, spreads = _misses(points, values, ~bad, everyone)
     usual = max(_deviation(errors), rounding)
-    # Below one station, a source at the clearance leaves this much less at the next.
-    fall = (1 + (gaps / clearance) ** 2) ** 1.5
-    needed = _STANDS_OUT * fall * np.sqrt(np.minimum(fall, 4))
+    needed = _contrast(gaps, clearance)
     needed *= np.maximum(1, spreads / np.median(spreads))  # a lone station is hard to predict
     suspect = np.zeros(len(values), bool)
     for _ in range(_ROUNDS):
@@ -64,7 +63,12 @@ def spikes(
         touched = np.flatnonzero(new[near].any(axis=1))
         errors[touched] = _misses(points, values, ~(bad | suspect), touched)[0]
     while True:  # those that are cleared count as neighbours again, and may clear others
-        around = np.where((bad | suspect)[near], 0, np.abs(errors[near])).max(axis=1)
+        trusted = ~(bad | suspect)[near]
+        counted = trusted | (~bad[near] & (np.arange(near.shape[1]) < 2))  # or a peak's shoulders
+        around = np.where(counted, np.abs(errors[near]), 0).max(axis=1)
+        # The neighbours of a real peak rise toward it, so that even its prediction bulges.
+        level = np.sum(values[near] * trusted, axis=1) / np.maximum(trusted.sum(axis=1), 1)
+        around = np.maximum(around, np.abs(values - errors - level) / 4)
         cleared = suspect & (np.abs(errors) <= needed * np.maximum(around / 2, usual))
         if not cleared.any():
             break
@@ -77,6 +81,27 @@ def spikes(
     return bad, mended
 
 
+def _contrast(gaps: np.ndarray, clearance: float) -> np.ndarray:
+    """Return by how much an error must outdo its neighbours, who are `gaps` away."""
+    height = clearance if np.isfinite(clearance) else np.median(gaps) or 1
+    fall = (1 + (gaps / height) ** 2) ** 1.5  # of a source's field, from above it to that neighbour
+    return _STANDS_OUT * fall**1.5
+
+
+def _dropouts(points: np.ndarray, values: np.ndarray, usual: float, clearance: float) -> np.ndarray:
+    """Return the runs of two or more stations that have square shoulders and no peak."""
+    runs = ndimage.median_filter(values, 3, mode="mirror")  # single spikes have a finer test
+    bad = _excursions(runs, usual, _LONGEST_DROPOUT, _is_steady(points))
+    gaps, padded = np.linalg.norm(np.diff(points, axis=0), axis=1), np.pad(values, 2, "edge")
+    for (run,) in ndimage.find_objects(ndimage.label(bad)[0]):
+        steps = np.abs(np.diff(padded[run.start : run.stop + 4]))
+        jump, foot = steps[[1, -2]].min(), steps[[0, -1]].max()
+        foot *= _PAIR_CAUTION if run.stop - run.start == 2 else 1
+        square = jump > _contrast(gaps[run.start - 1 : run.start], clearance)[0] * foot
+        bad[run] = square and steps[2:-2].max(initial=0) < jump / 2
+    return bad
+
+
 def _misses(
     points: np.ndarray, values: np.ndarray, trusted: np.ndarray, at: np.ndarray
 ) -> tuple[np.ndarray, ...]:
@@ -85,7 +110,7 @@ def _misses(
     Returns
     -------
     errors, neighbours, gaps, spreads : numpy.ndarray
-        Each value less its prediction; those neighbours; the distance to the nearest; and
+        Each value less its prediction; those neighbours; the distance to the second nearest; and
         how uncertain the prediction is, in no particular unit.
     """
     known = np.flatnonzero(trusted)
@@ -97,7 +122,7 @@ def _misses(
         part = slice(start, start + _CHUNK)
         offsets = points[near[part]] - points[at[part], None]
         squares = np.einsum("ijk,ijk->ij", offsets, offsets)
-        gaps[part], unit = np.sqrt(squares[:, 0]), np.maximum(squares[:, -1:], 1e-20)
+        gaps[part], unit = np.sqrt(squares[:, :2].max(axis=1)), np.maximum(squares[:, -1:], 1e-20)
         between = squares[:, :, None] + squares[:, None] - 2 * offsets @ offsets.mT
         matrix = _matern(between / unit[:, :, None]) + _NUGGET * np.identity(count)
         toward = _matern(squares / unit)

@@ -49,7 +49,7 @@ def separate(grid: Grid, phi: np.ndarray, width: float) -> list[Body]:
     A partly filled cell goes to the body beside it. Such cells with no body beside them are
     returned as bodies too, none of whose cells is more than half full.
     """
-    cells = np.flatnonzero((phi >= -width / 2) & grid.free)
+    cells = np.flatnonzero((phi >= -width / 2) & grid.in_core)
     cells = cells[heaviside(phi[cells], width) > 0]
     if not len(cells):
         return []

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def heaviside(phi: np.ndarray, width: float) -> np.ndarray:
-    """Return H of eqn5, ramped over `width` so that it is a cell's filled fraction."""
+    """Return H of Eq. 4, ramped over `width` so that it is a cell's filled fraction."""
     if width == 0:
         return (phi >= 0).astype(float)
     return np.clip(phi / width + 0.5, 0, 1)
@@ -16,7 +16,7 @@ def heaviside_derivative(phi: np.ndarray, width: float) -> np.ndarray:
 
 
 def within(phi: np.ndarray, distance: float) -> np.ndarray:
-    """Return the cells nearer the surface than `distance`: eqn24.
+    """Return the cells nearer the surface than `distance`: Eq. 7.
 
     A body made of whole cells leaves many exactly that far away. Rounding must not decide them,
     or the result would depend on units.
@@ -25,6 +25,6 @@ def within(phi: np.ndarray, distance: float) -> np.ndarray:
 
 
 def cfl_step(cfl: float, speed: float, spacing: np.ndarray, alpha: float = 0.0) -> float:
-    """Return the time step of eqn29, or of eqn29_1 if `alpha` is left out."""
+    """Return the time step of Eq. 9, or of Eq. 10 if `alpha` is left out."""
     rate = speed / spacing.min() + 2 * alpha * np.sum(spacing**-2.0)
     return cfl / rate if rate > 0 else 0.0

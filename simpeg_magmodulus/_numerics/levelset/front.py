@@ -29,7 +29,7 @@ class Front:
         self._take(phi)
 
     def band(self, half_width: float) -> np.ndarray:
-        """Return the cells within `half_width` of the surface: T of eqn24."""
+        """Return the cells within `half_width` of the surface: T of Eq. 7."""
         return self._cells[within(self.phi[self._cells], half_width)]
 
     def filled(self, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +70,7 @@ class Front:
 
     def _take(self, phi: np.ndarray) -> None:
         limit = self.grid.limit
-        self.phi = np.where(self.grid.free, np.clip(phi, -limit, limit), -limit)
+        self.phi = np.where(self.grid.in_core, np.clip(phi, -limit, limit), -limit)
         self._hold()
         self._seen = (self.phi > -limit).astype(np.int8)
         self._cells = np.flatnonzero(self._seen)

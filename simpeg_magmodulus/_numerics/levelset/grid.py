@@ -45,7 +45,7 @@ class Grid:
         numbers = numbers.reshape([len(edge) - 1 for edge in edges], order="F")
         self.numbers = np.asfortranarray(numbers[self.core])
         self.mask = self.numbers >= 0
-        self.free = self.to_vector(self.mask, False)
+        self.in_core = self.to_vector(self.mask, False)
 
     @cached_property
     def neighbours(self) -> np.ndarray:
@@ -89,7 +89,7 @@ class Grid:
         return np.where(np.abs(phi) < width / 2, phi, beyond)
 
     def signed_distance(self, phi: np.ndarray, limit: float = np.inf) -> np.ndarray:
-        """Return the distance to the zero level of `phi` (eqn6), cut off at `limit`.
+        """Return the distance to the zero level of `phi` (Eq. 5), cut off at `limit`.
 
         If `phi` is already a distance beside its surface, it keeps its values there, because
         marching from that surface again would shave the bodies.
@@ -128,7 +128,7 @@ class Grid:
 
     def _around(self, phi: np.ndarray, limit: float) -> tuple[slice, ...]:
         """Return a box of the core that holds every cell within `limit` of a body."""
-        inside = self.indices[(phi > 0) & self.free]
+        inside = self.indices[(phi > 0) & self.in_core]
         if np.isinf(limit) or not len(inside):
             return (slice(None),) * 3
         reach = np.ceil(limit / self.spacing).astype(int) + 2

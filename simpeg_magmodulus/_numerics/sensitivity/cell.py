@@ -1,6 +1,6 @@
 """The field of one cell at one station, or that field's derivative along a direction.
 
-Every kernel returns the integral of the paper's eqn30 over a cell. Beyond `FAR` times the cell's
+Every kernel returns the integral of the kernel (Eq. 2) over a cell. Beyond `FAR` times the cell's
 longest side that is a dipole, plus a quadrupole if the cell is not a cube. Nearer, it is a Gauss
 rule, and within `NEAR` the closed form for a prism. Each is good to about 5e-4 at its limit.
 
@@ -47,7 +47,7 @@ _GAUSS = _gauss_rule()
 
 @inline
 def dipole(x: f32, y: f32, z: f32, mx: f32, my: f32, mz: f32, volume: f32) -> Single:
-    """Return eqn30 times a volume, at the offset (x, y, z) from the source."""
+    """Return Eq. 2 times a volume, at the offset (x, y, z) from the source."""
     inverse = f32(1) / np.sqrt(x * x + y * y + z * z + f32(1e-6))
     square = inverse * inverse
     along = f32(3) * (mx * x + my * y + mz * z) * square

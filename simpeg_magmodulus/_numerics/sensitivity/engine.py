@@ -58,7 +58,7 @@ class Engine(ABC):
     def forward(
         self, cells: np.ndarray, values: np.ndarray, rows: Rows = ALL, moments: Moments = None
     ) -> np.ndarray:
-        """Return the (n, n_channels) field at `rows` of distinct, ascending `cells` (eqn33)."""
+        """Return the (n, n_channels) field at `rows` of distinct, ascending `cells` (Eq. 1)."""
         field = self._forward(cells, values, rows, moments)
         slopes = [engine.forward(cells, values, rows, moments) for engine in self._slopes()]
         return self._joined(field, slopes)
@@ -66,7 +66,7 @@ class Engine(ABC):
     def adjoint(
         self, vectors: np.ndarray, cells: np.ndarray, rows: Rows = ALL, moments: Moments = None
     ) -> np.ndarray:
-        """Return at `cells` the transpose applied to (n, n_channels) `vectors` (eqn34)."""
+        """Return at `cells` the transpose applied to (n, n_channels) `vectors` (Eq. 7)."""
         field, slopes = self._parted(vectors)
         out = self._adjoint(field, cells, rows, moments) if field.any() else np.zeros(len(cells))
         for engine, part in slopes:

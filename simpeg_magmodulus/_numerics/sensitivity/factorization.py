@@ -19,7 +19,7 @@ def factor_layer(
     guess: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return U, Qᵀ and the error of one layer (eqn37 to eqn42), seeing it in blocks of rows.
+    """Return U, Qᵀ and the error of one layer (Eq. 11), seeing it in blocks of rows.
 
     Random sums of the rows have nearly the same right singular vectors as the rows, and U is the
     kernel times those. Random probes measure what they missed. A cut at a singular value needs

@@ -1,4 +1,4 @@
-"""The paper's engine: a truncated SVD of each depth layer's kernel (eqn35 to eqn48)."""
+"""The paper's engine: a truncated SVD of each depth layer's kernel (Eqs. 11 and 12)."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -32,7 +32,7 @@ class SVDEngine(StoredEngine):
     tolerance : float
         Largest relative error of a layer, in the Frobenius norm.
     threshold : float or None
-        If given, cut at this singular value instead, for the kernel of eqn30 in km⁻³ (its
+        If given, cut at this singular value instead, for the kernel of Eq. 2 in km⁻³ (its
         derivatives in km⁻⁴). Eqn39 cuts each component's matrix; this cuts the three stacked. What
         is dropped from any one component then still has no singular value above the threshold,
         and the shared rank is at least that component's own.
@@ -72,7 +72,7 @@ class SVDEngine(StoredEngine):
         )
 
     def _own_forward(self, cells: np.ndarray, values: np.ndarray, rows: Rows) -> np.ndarray:
-        """Return the field at stations `rows`: batch rows of U times Q κ (eqn47)."""
+        """Return the field at stations `rows`: batch rows of U times Q κ (Eq. 12)."""
         stations = np.arange(len(self.geometry.stations))[rows] if isinstance(rows, slice) else rows
         layers = [
             (u, _combine_rows(qt, columns, values[part].astype(float)))
@@ -88,7 +88,7 @@ class SVDEngine(StoredEngine):
         return out
 
     def _own_adjoint(self, vectors: np.ndarray, cells: np.ndarray, rows: Rows) -> np.ndarray:
-        """Return the transpose: vectors times batch rows of U, times band columns of Q (eqn48)."""
+        """Return the transpose: vectors times batch rows of U, times band columns of Q (Eq. 12)."""
         stations = np.arange(len(self.geometry.stations))[rows] if isinstance(rows, slice) else rows
         vectors = np.ascontiguousarray(vectors, dtype=f32)
         layers = self._layers(cells)
@@ -165,7 +165,7 @@ class SVDEngine(StoredEngine):
         return SVDEngine(geometry, self._tolerance, self._threshold)
 
     def _layers(self, cells: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, slice]]:
-        """Return U, Qᵀ, the columns and the place in `cells` of each layer touched (eqn45)."""
+        """Return U, Qᵀ, the columns and the place in `cells` of each layer touched (Eq. 12)."""
         cuts = np.asarray(np.searchsorted(cells, self._bounds)).tolist()
         return [
             (self._u[k], self._qt[k], cells[a:b] - self._bounds[k], slice(a, b))
@@ -190,7 +190,7 @@ class SVDEngine(StoredEngine):
         return [f[0] for f in layers], [f[1] for f in layers], [f[2] for f in layers]
 
     def _kernel_unit(self, cells: np.ndarray) -> float:
-        """Return our kernel's value, in nT, where that of eqn30 is 1 km⁻³."""
+        """Return our kernel's value, in nT, where that of Eq. 2 is 1 km⁻³."""
         indices = self.geometry.indices[:, cells]
         sizes = [np.diff(e)[i] / 1000 for e, i in zip(self.geometry.edges, indices, strict=True)]
         strength = np.linalg.norm(self.geometry.magnetization)

@@ -95,5 +95,5 @@ class SimplifyBodies(LevelSetDirective):
         bodies, grid = misfit.bodies(), misfit.grid
         focus = [body.cells for body in bodies]
         if everywhere or not bodies:
-            focus.append(np.flatnonzero(grid.free & (grid.neighbours[:, 5] < 0)))
+            focus.append(np.flatnonzero(grid.in_core & (grid.neighbours[:, 5] < 0)))
         return Choice(PatchModel(Jacobian(misfit), np.concatenate(focus)), bodies, self.tolerance)

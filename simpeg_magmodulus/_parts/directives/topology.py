@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ..._basics.checks import check_count, check_positive
 from ..._fitting.jacobian import Jacobian
-from ..._fitting.patches import Allowance, PatchModel, is_compact
+from ..._fitting.patches import Discount, PatchModel, is_compact
 from ..._fitting.significance import DEGREE, least_gain, needed, weigh
 from .base import LevelSetDirective, Turn, acts_at
 
@@ -66,7 +66,7 @@ class SeedBodies(LevelSetDirective):
         if is_compact(bodies := misfit.bodies()):
             # What the present bodies can explain by deforming needs no new one.
             model = PatchModel(jacobian, np.concatenate([cells, *(body.cells for body in bodies)]))
-            allow = Allowance(
+            allow = Discount(
                 [model.deformations(body, DEGREE) for body in bodies], len(model.residual), variance
             )
             columns = allow(model.times(cells, np.eye(len(cells))))

@@ -36,7 +36,7 @@ def plot_summary(result: Result, *, true_model: np.ndarray | None = None) -> Fig
     truth = true_cells(result.mesh, true_model)
     figure = Figure(figsize=(13, 7.6), layout="constrained")
     above, below = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    for which, ax in zip(MAPS, above.subplots(1, 3, squeeze=False)[0], strict=True):
+    for which, ax in zip(MAPS[:3], above.subplots(1, 3, squeeze=False)[0], strict=True):
         plot_data(result, which, ax=ax)
     # The empty column makes room for the 3D axis's label, which the layout does not see.
     columns = below.add_gridspec(1, 4, width_ratios=[1, 1, 0.05, 1])
