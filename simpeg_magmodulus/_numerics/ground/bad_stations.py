@@ -96,8 +96,10 @@ def _dropouts(points: np.ndarray, values: np.ndarray, usual: float, clearance: f
     for (run,) in ndimage.find_objects(ndimage.label(bad)[0]):
         steps = np.abs(np.diff(padded[run.start : run.stop + 4]))
         jump, foot = steps[[1, -2]].min(), steps[[0, -1]].max()
-        foot *= _PAIR_CAUTION if run.stop - run.start == 2 else 1
-        square = jump > _contrast(gaps[run.start - 1 : run.start], clearance)[0] * foot
+        contrast = _contrast(gaps[run.start - 1 : run.start], clearance)[0]
+        if run.stop - run.start == 2 and contrast > 2 * _STANDS_OUT:  # stations are far apart
+            contrast *= _PAIR_CAUTION
+        square = jump > contrast * foot
         bad[run] = square and steps[2:-2].max(initial=0) < jump / 2
     return bad
 
