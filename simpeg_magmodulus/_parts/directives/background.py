@@ -39,12 +39,12 @@ class FitBackground(FitRegional):
     random magnetization, at depths that double from the stations' clearance to the survey's
     width. The shallowest layers enter again, scaled by the bodies' own field, for their texture.
     The variances maximize a Student's t likelihood. The misfit is rᵀC⁻¹r, with C⁻¹ applied as a
-    sparse factor [1]_, so time and memory grow as the number of data.
+    sparse factor (Vecchia, 1988), so time and memory grow as the number of data.
 
     References
     ----------
-    .. [1] Vecchia, A. V. (1988). Estimation and model identification for continuous spatial
-       processes. Journal of the Royal Statistical Society B, 50, 297-312.
+    Vecchia, A. V. (1988). Estimation and model identification for continuous spatial
+    processes. Journal of the Royal Statistical Society B, 50, 297-312.
     """
 
     def __init__(self, lines: ArrayLike | None = None, outliers: ArrayLike | None = None) -> None:
