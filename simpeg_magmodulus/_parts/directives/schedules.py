@@ -24,6 +24,7 @@ _SIGNAL_SHARE = 0.05  # of the anomaly's energy at most, or the tension would sh
 # this share of the plain one, which makes axes of 2 to 1 cost a body of 500 cells about 8
 # variances, and it starts only this power of the factor higher.
 _WHITENED_TENSION, _WHITENED_COOLING = 0.8, 0.3
+_LARGE_BODY = 1000  # cells: beyond this it falls as the area grows, or a shape would cost too much
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
 # The fewest and most epochs against a background. After the last, only the deep parts of bodies
@@ -120,6 +121,8 @@ class AdaptH1Weight(LevelSetDirective):
 
     def _against_background(self, misfit: Misfit, noise: Noise) -> float:
         factor = self.memory["factor"] ** _WHITENED_COOLING
+        largest = max([_LARGE_BODY, *(body.volume for body in misfit.bodies())])
+        factor *= (_LARGE_BODY / largest) ** (2 / 3)
         return _WHITENED_TENSION * self.tension * factor * noise.variance
 
 
