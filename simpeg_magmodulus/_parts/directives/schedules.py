@@ -30,6 +30,8 @@ _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
 # The fewest and most epochs against a background. After the last, only the deep parts of bodies
 # still drift, and the data hardly see those.
 _BACKGROUND_EPOCHS = 12, 24
+# A large body's deep part has far to go, and creeps so slowly as to look steady.
+_LARGE_BODY_EPOCHS = 44, 44
 
 #: The β last given to each inverse problem, which a second run must not take for the user's.
 _ADAPTED: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
@@ -121,8 +123,7 @@ class AdaptH1Weight(LevelSetDirective):
 
     def _against_background(self, misfit: Misfit, noise: Noise) -> float:
         factor = self.memory["factor"] ** _WHITENED_COOLING
-        largest = max([_LARGE_BODY, *(body.volume for body in misfit.bodies())])
-        factor *= (_LARGE_BODY / largest) ** (2 / 3)
+        factor *= (_LARGE_BODY / max(_LARGE_BODY, _largest(misfit))) ** (2 / 3)
         return _WHITENED_TENSION * self.tension * factor * noise.variance
 
 
@@ -161,7 +162,8 @@ class StopWhenSteady(LevelSetDirective):
     """Stops when shape and misfit no longer change. The stated uncertainties play no part.
 
     It waits while β more than halves between looks, because a lower β may free the shape again.
-    Against a learned background it stops 12 to 24 epochs after that was first learned.
+    Against a learned background it stops 12 to 24 epochs after that was first learned, or 44 if
+    a body fills over 1,000 cells.
 
     Parameters
     ----------
@@ -190,11 +192,16 @@ class StopWhenSteady(LevelSetDirective):
             last is not None and undisturbed and level and moved_share(last, filled) < self.change
         )
         age = opt.misfit.background_age
-        young = 0 <= age < _BACKGROUND_EPOCHS[0] and filled.any()
-        if (steady and not young and not opt.misfit.awaits_background) or age >= _BACKGROUND_EPOCHS[
-            1
-        ]:
+        large = age >= 0 and _largest(opt.misfit) > _LARGE_BODY
+        fewest, most = _LARGE_BODY_EPOCHS if large else _BACKGROUND_EPOCHS
+        young = 0 <= age < fewest and filled.any()
+        if (steady and not young and not opt.misfit.awaits_background) or age >= most:
             opt.stopNextIteration = True
+
+
+def _largest(misfit: Misfit) -> float:
+    """Return the volume of the largest body, in cells."""
+    return max([0.0, *(body.volume for body in misfit.bodies())])
 
 
 def moved_share(before: np.ndarray, after: np.ndarray) -> float:
