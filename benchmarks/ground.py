@@ -113,7 +113,7 @@ def modulus():
 
 
 def picture():
-    scene = ground_scene(SEEDS[0])
+    scene = ground_scene(SEEDS[3])  # its overlap is about the mean
     result = inverted(scene, ("targets", *TROUBLES))
     figure, axes = plt.subplots(1, 4, figsize=(17, 3.9), layout="constrained")
     for ax, which in zip(axes, ("observed", "background", "bodies"), strict=False):

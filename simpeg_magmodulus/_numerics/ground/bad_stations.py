@@ -64,7 +64,8 @@ def spikes(
         errors[touched] = _misses(points, values, ~(bad | suspect), touched)[0]
     while True:  # those that are cleared count as neighbours again, and may clear others
         trusted = ~(bad | suspect)[near]
-        counted = trusted | (~bad[near] & (np.arange(near.shape[1]) < 2))  # or a peak's shoulders
+        shoulders = (np.arange(near.shape[1]) < 2) & (errors[near] * errors[:, None] > 0)
+        counted = trusted | (shoulders & ~bad[near])
         around = np.where(counted, np.abs(errors[near]), 0).max(axis=1)
         # The neighbours of a real peak rise toward it, so that even its prediction bulges.
         level = np.sum(values[near] * trusted, axis=1) / np.maximum(trusted.sum(axis=1), 1)
@@ -100,7 +101,7 @@ def _dropouts(points: np.ndarray, values: np.ndarray, usual: float, clearance: f
         if run.stop - run.start == 2 and contrast > 2 * _STANDS_OUT:  # stations are far apart
             contrast *= _PAIR_CAUTION
         square = jump > contrast * foot
-        bad[run] = square and steps[2:-2].max(initial=0) < jump / 2
+        bad[run] = square and (len(steps) == 5 or steps[2:-2].max(initial=0) < jump / 2)
     return bad
 
 
