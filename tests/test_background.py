@@ -22,6 +22,11 @@ def terms_at(points, field=FIELD, axis=None, depths=(60.0, 120.0, 240.0), lines=
     return covariance.Covariance(points, ones, lines, ones, ones, np.array(depths), harmonics)
 
 
+def dense_of(terms, variances):
+    lower = terms.matrix(variances)
+    return lower + np.tril(lower, -1).T
+
+
 @pytest.mark.parametrize(("field", "name"), [((5e4, 15, 30), "tmi"), ((5e4, -50, -10), "bx")])
 def test_a_layers_covariance_is_that_of_random_prisms(field, name, monkeypatch):
     monkeypatch.setattr(covariance, "_REMANENT", 0)
@@ -29,7 +34,7 @@ def test_a_layers_covariance_is_that_of_random_prisms(field, name, monkeypatch):
     layer = TensorMesh([[(15, 90)], [(15, 90)], [(15, 1)]], ("C", "C", -67.5))
     matrix = prism_matrix(layer, survey_of([magnetics.Point(points, name)], field))
     terms = terms_at(points, field, np.eye(3)[0] if name == "bx" else None)
-    found = terms.blocks(np.arange(12)[None])[0, covariance.FIRST_LAYER]
+    found = dense_of(terms, np.eye(terms.n_terms)[covariance.FIRST_LAYER])
     expected = matrix @ matrix.T
     assert error(found / found.trace(), expected / expected.trace()) < 0.02
 
@@ -42,10 +47,7 @@ def test_the_sparse_factor_whitens_and_the_variances_are_learned(seed):
     terms = terms_at(points, lines=(y.ravel() // 80).astype(int))
     true = np.zeros(terms.n_terms)
     true[[covariance.WHITE, covariance.LEVEL, covariance.FIRST_LAYER]] = 1, 9, 400
-    dense, sets = (
-        terms.blocks(np.arange(x.size)[None], true)[0, 0],
-        vecchia.conditioning_sets(points),
-    )
+    dense, sets = dense_of(terms, true), vecchia.conditioning_sets(points)
     factor = vecchia.whitener(terms, true, sets)
     whitened = factor @ (factor @ dense).T
     np.testing.assert_allclose(whitened.diagonal(), 1, atol=1e-5)
@@ -57,6 +59,18 @@ def test_the_sparse_factor_whitens_and_the_variances_are_learned(seed):
     assert np.sqrt(learned[[covariance.WHITE, covariance.FIRST_LAYER]]) == pytest.approx(
         [1, 20], rel=0.25
     )
+
+
+def test_the_likelihoods_slopes_are_those_of_its_value():
+    rng = np.random.default_rng(0)
+    points = rng.uniform((0, 0, -5), (900, 900, 5), (300, 3))
+    terms, sets = terms_at(points, lines=np.arange(300) % 7), vecchia.conditioning_sets(points)
+    likelihood = vecchia.Likelihood(terms, sets, 3 * rng.standard_normal(300))
+    at, along = rng.standard_normal((2, terms.n_terms))
+    (low, _), (_, slopes), (high, _) = (
+        likelihood._cost(likelihood._terms, at + step * along) for step in (-1e-5, 0, 1e-5)
+    )
+    assert slopes.sum(axis=0) @ along == pytest.approx((high - low) / 2e-5, rel=1e-5)
 
 
 @pytest.fixture(scope="module")

@@ -238,7 +238,7 @@ class Background:
         return part
 
     def of_patches(self, sums: sp.spmatrix) -> np.ndarray:
-        """Return the dense covariance of these orthonormal sums of the weighted data."""
+        """Return the covariance of orthonormal sums of the weighted data, in a lower triangle."""
         total, sums = np.identity(sums.shape[0]), sp.csc_matrix(sums)
         for channel, covariance, variances in self._active:
             own = sp.csr_matrix(sums[:, channel.data])
@@ -257,14 +257,16 @@ class Background:
                 activity=shares @ covariance.activity,
             )
             smooth = np.where(np.arange(len(variances)) > LEVEL, variances, 0)
-            block = merged.blocks(np.arange(len(patches))[None], smooth)[0, 0]
+            block = merged.matrix(smooth)
             block[np.diag_indices_from(block)] += shares @ covariance.white(variances)
             on_line = np.flatnonzero(covariance.lines >= 0)
             lines = np.unique(covariance.lines[on_line], return_inverse=True)[1]
             levels = own @ sp.csr_matrix(
                 (w[on_line], (on_line, lines)), (len(w), lines.max(initial=0) + 1)
             )
-            total[np.ix_(patches, patches)] = (
-                block + variances[LEVEL] * (levels @ levels.T).toarray()
-            )
+            shared = (levels @ levels.T).tocoo()
+            block[shared.coords] += variances[LEVEL] * shared.data
+            if len(patches) == len(total):
+                return block
+            total[np.ix_(patches, patches)] = block
         return total

@@ -12,11 +12,13 @@ from .._numerics.levelset.front import Front
 from .._numerics.levelset.operators import coarse_basis, stiffness
 from .jacobian import Jacobian
 from .misfit import Misfit
+from .octree import outline
 from .patches import PatchModel
 from .tension import Tension
 
 _BAND = 1.5  # cells each side of the surface that move with it
 _MOST_NODES = 1800  # for a dense factorization
+_REFOCUS = 4  # epochs for which the patches are kept, as whitening them takes long
 _ITERATIONS = 10  # of conjugate gradients, without it
 # Nodes are 3 cells apart on a surface of this many cells, else 2: a small one needs the detail,
 # and a large one goes to conjugate gradients, whose cost does not depend on the nodes.
@@ -46,12 +48,16 @@ class NewtonStep:
         if misfit.map.width == 0:
             raise ValueError("Newton steps need a derivative: give LevelSetMap a width above 0.")
         memory = misfit.state.memory.setdefault("NewtonStep", {"damping": _FIRST_DAMPING})
-        variance = misfit.noise(misfit.residual).variance
-        asked = self._move(misfit, front, tension, memory["damping"] * variance)
+        state, variance = misfit.state, misfit.noise(misfit.residual).variance
+        if state.epoch % _REFOCUS == 0 or state.last_edit == state.epoch or "focus" not in memory:
+            memory["focus"] = outline(misfit.grid, front.filled(misfit.map.width)[0])
+        asked = self._move(misfit, front, tension, memory["damping"] * variance, memory["focus"])
         factor = np.clip(asked / self.reach, *_DAMPING_CHANGE)
         memory["damping"] = float(np.clip(memory["damping"] * factor, *_DAMPING_RANGE))
 
-    def _move(self, misfit: Misfit, front: Front, tension: Tension, damping: float) -> float:
+    def _move(
+        self, misfit: Misfit, front: Front, tension: Tension, damping: float, focus: np.ndarray
+    ) -> float:
         """Move the surface, and return how many cells most of it asked to move."""
         grid = misfit.grid
         band = front.band(_BAND * grid.spacing.max())
@@ -70,8 +76,11 @@ class NewtonStep:
 
         jacobian = Jacobian(misfit)
         descent = fill.T @ (force[ramp] - jacobian.transposed(misfit.residual, cells))
-        solve = _dense_solution if basis.shape[1] <= _MOST_NODES else _iterative_solution
-        step = basis @ solve(jacobian, cells, fill, prior, descent)
+        system = jacobian, cells, fill, prior, descent
+        if basis.shape[1] <= _MOST_NODES:
+            step = basis @ _dense_solution(*system, focus if len(focus) else cells)
+        else:
+            step = basis @ _iterative_solution(*system)
         asked = float(np.quantile(np.abs(step[ramp]), _MOST_OF_SURFACE))
         step = np.clip(step * self.reach / max(asked, self.reach), -_FARTHEST, _FARTHEST)
         wrinkles = laplacian - basis @ (basis.T @ laplacian / (basis.T @ np.ones(len(band))))
@@ -100,11 +109,12 @@ def _dense_solution(
     fill: sp.csr_matrix,
     prior: sp.csr_matrix,
     descent: np.ndarray,
+    focus: np.ndarray,
 ) -> np.ndarray:
-    """Solve with the Hessian of the data merged into patches; take the length from all data."""
-    model = PatchModel(jacobian, cells)
-    rows = model.project((fill.T.astype(np.float32) @ model.columns(cells).T).T)
-    matrix = rows.T @ rows + prior.toarray()
+    """Solve with the Hessian of patches around `focus`; take the length from all the data."""
+    model, entries = PatchModel(jacobian, focus), prior.tocoo()
+    matrix = model.hessian((fill.T.astype(np.float32) @ model.columns(cells).T).T)
+    matrix[entries.coords] += entries.data
     matrix[np.diag_indices_from(matrix)] += 1e-12 * matrix.trace()
     factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
     nodes = scipy.linalg.cho_solve(factor, descent, check_finite=False)

@@ -1,18 +1,15 @@
 """The linearized misfit on a few hundred patches of stations, where dense algebra is cheap."""
 
-from itertools import pairwise
-
 import numpy as np
-from scipy.linalg import cholesky, lapack
-from scipy.spatial import KDTree
 
 from .._numerics.arrays import dot, orthonormal
+from .._numerics.dense import gram
 from .._numerics.levelset.bodies import Body
+from .._numerics.sensitivity.engine import ALL
 from .jacobian import Jacobian
+from .octree import outline, patches_near
 
-_OPENING = 0.35  # a patch is at most this share of its distance from the bodies across
-_MOST_PATCHES = 1500
-_WIDER, _WIDEST = 1.3, 100  # the opening grows by this factor until the patches are few enough
+_ROUNDINGS = 100  # by which a Hessian's diagonal is raised, so that it stays positive
 _MOST_BODIES, _MOST_CELLS = 30, 30_000  # beyond these, treating bodies one by one takes minutes
 _SHAPELESS = 20  # cells: a smaller body has no shape to speak of
 
@@ -48,22 +45,14 @@ class PatchModel:
 
     def __init__(self, jacobian: Jacobian, focus: np.ndarray) -> None:
         self.misfit = misfit = jacobian.misfit
-        labels = self._patches(focus)
-        sums = misfit.block_sums(labels)
-        sums = sums[used := sums @ misfit.weights > 0]
-        self.centres = sums.power(2) @ misfit.places
+        self._patches = patches = patches_near(misfit, outline(misfit.grid, focus))
+        sums, self.centres, self.spans = patches.sums, patches.centres, patches.spans
         self.axes = sums @ np.vstack(jacobian.axes)
-        ends = [used[: labels[d.span].max() + 1].sum() for d in misfit.datasets]
-        self.spans = [slice(a, b) for a, b in pairwise([0, *ends])]
         self._parts = [
             (dataset.forward, dataset.forward.direct.moved(self.centres[span]), self.axes[span])
             for dataset, span in zip(misfit.datasets, self.spans, strict=True)
         ]
-        self._whitener = None
-        if (background := misfit.linear.background) and background.factor is not None:
-            factor = cholesky(background.of_patches(sums), lower=True, check_finite=False)
-            self._whitener = lapack.dtrtri(factor, lower=True)[0]
-        self._linear = orthonormal(self._whiten(sums @ misfit.linear.weighted(misfit.weights)))
+        self._linear = orthonormal(patches.whiten(sums @ misfit.linear.weighted(misfit.weights)))
         self.residual = self.project(sums @ misfit.weighted_residual)
         self.variance = misfit.noise(jacobian.project(misfit.residual)).variance
 
@@ -72,10 +61,9 @@ class PatchModel:
         blocks = []
         for forward, engine, axes in self._parts:
             ratios, moments = forward.marginal(cells)
-            kernel = engine.matrix(cells, moments=moments)
-            blocks.append(np.einsum("ia,iaj->ij", axes.astype(np.float32), kernel))
+            blocks.append(engine.grouped(axes, cells, ALL, np.arange(len(axes)), moments))
             blocks[-1] *= np.float32(self.misfit.map.susceptibility * ratios)
-        return np.vstack(blocks)
+        return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
 
     def times(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the residual's change for several columns of changes of fill."""
@@ -99,31 +87,22 @@ class PatchModel:
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """Return what the linear terms cannot explain, with independent errors."""
-        values = self._whiten(values)
+        values = self._patches.whiten(values)
         return values - self._linear @ (self._linear.T @ values)
 
-    def _whiten(self, values: np.ndarray) -> np.ndarray:
-        return values if self._whitener is None else self._whitener @ values
+    def hessian(self, columns: np.ndarray) -> np.ndarray:
+        """Return the lower triangle of JᵀJ, where J is single-precision columns after `project`.
 
-    def _patches(self, focus: np.ndarray) -> np.ndarray:
-        """Label the data by the leaves of an octree that is finer near `focus`."""
-        misfit, grid = self.misfit, self.misfit.grid
-        blocks = misfit.fine_blocks
-        sample = np.empty(blocks.max() + 1, int)
-        sample[blocks] = np.arange(len(blocks))
-        points, width = misfit.places[sample], grid.spacing[:2].max()
-        spread = np.unique(grid.indices[focus] // 3 @ [1, 2**20, 2**40], return_index=True)[1]
-        distance = KDTree(grid.centres(focus[spread])).query(points, eps=0.2)[0] / width
-        index = np.floor((points - misfit.places.min(axis=0)) / width + 1e-6).astype(np.int64)
-        opening = _OPENING
-        while True:
-            level = np.log2(np.maximum(opening * distance, 1)).astype(np.int64)
-            keys = misfit.kinds[sample], level, *(index >> level[:, None]).T
-            flat = np.ravel_multi_index(keys, [key.max() + 1 for key in keys])
-            labels = np.unique(flat, return_inverse=True)[1]
-            if labels.max() < _MOST_PATCHES or opening > _WIDEST:
-                return labels[blocks]
-            opening *= _WIDER
+        Whitened data hold a body loosely enough for the product to be in single precision too.
+        """
+        rows = self._patches.whiten(columns, single=True)
+        if self._patches.whitener is None:
+            rows = rows.astype(float)
+        linear = self._linear.astype(rows.dtype)
+        rows -= linear @ (linear.T @ rows)
+        matrix = gram(rows).astype(float, copy=False)
+        matrix[np.diag_indices_from(matrix)] *= 1 + _ROUNDINGS * float(np.finfo(rows.dtype).eps)
+        return matrix
 
 
 class Discount:

@@ -40,9 +40,12 @@ class H1Regularization(BaseRegularization):
         array = np.zeros(len(self._active))
         array[self._active] = m
         array = array.reshape(self._mesh.shape_cells, order="F")
-        return float(
-            sum(np.sum((w * np.diff(array, axis=a)) ** 2) for a, w in enumerate(self._faces))
-        )
+        total = 0.0
+        for axis, weights in enumerate(self._faces):
+            slopes = np.diff(array, axis=axis)
+            slopes *= weights
+            total += np.vdot(slopes.T, slopes.T)
+        return float(total)
 
     @property
     def nP(self) -> int:
@@ -75,7 +78,8 @@ class H1Regularization(BaseRegularization):
             low, high = _sides(axis)
             distance = (widths[axis][low] + widths[axis][high]) / 2
             area = widths[axis - 1] * widths[axis - 2]
-            faces.append(np.sqrt(area / distance / volume) * (active[low] & active[high]))
+            shares = np.sqrt(area / distance / volume) * (active[low] & active[high])
+            faces.append(np.asfortranarray(shares))
         return faces
 
     @cached_property

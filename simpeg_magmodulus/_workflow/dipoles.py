@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._numerics.arrays import block_labels
+from .._numerics.dense import gram, inverse_factor, lower_times
 from .._numerics.sensitivity.kernels import dipole, f32, fast
 from .coverage import extent, surface
 
@@ -64,14 +65,16 @@ def _relevant(responses: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np
     for _ in range(_ITERATIONS):
         alive = variances > 1e-6 * variances.max()
         kept, variances = kept[alive], variances[alive]
-        columns = responses[:, kept].reshape(len(values), -1)
+        columns = responses.take(kept, axis=1).reshape(len(values), -1)
         scaled = columns * np.sqrt(variances).repeat(3)
-        inverse = np.linalg.inv(scaled @ scaled.T + noise * np.identity(len(values)))
-        pull = (inverse @ values @ columns).reshape(-1, 3)
+        whitener = inverse_factor(gram(scaled.T) + noise * np.identity(len(values)))
+        solved = whitener @ values @ whitener
+        pull = (solved @ columns).reshape(-1, 3)
         moments = variances[:, None] * pull
-        expected = np.sum((inverse @ columns) * columns, axis=0).reshape(-1, 3).sum(axis=1)
+        whitened = lower_times(whitener, columns)
+        expected = np.einsum("ij,ij->j", whitened, whitened).reshape(-1, 3).sum(axis=1)
         variances = variances * np.sum(pull**2, axis=1) / expected
-        noise = max(noise * np.sum((inverse @ values) ** 2) / inverse.trace(), 1e-7 * power)
+        noise = max(noise * (solved @ solved) / np.sum(whitener**2), 1e-7 * power)
     return kept, moments / lengths[kept]
 
 

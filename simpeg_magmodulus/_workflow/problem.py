@@ -84,14 +84,12 @@ class Problem:
 
     @cached_property
     def modulus(self) -> Data:
-        """The data as moduli, with uncertainties."""
-        return with_deviations(
-            convert(
-                self.guide,
-                self.total_field,
-                level=self.fit == "modulus" and self.background == "auto",
-            )
-        )[0]
+        """The data as moduli, with uncertainties. A rough conversion will do for a start."""
+        if self.fit == "modulus":
+            modulus = convert(self.guide, self.total_field, level=self.background == "auto")
+        else:
+            modulus = convert(self.guide, "projected", level=False)
+        return with_deviations(modulus)[0]
 
     @property
     def target(self) -> Data:

@@ -13,13 +13,17 @@ wavenumber's azimuth through the directions of the field and of the measurement.
 a closed form in each of that factor's three harmonics.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numba import njit
+from scipy.linalg import lapack
+
+from ..sensitivity.cell import fast, inner
 
 STATED, WHITE, ROUGH, LEVEL, FIRST_LAYER = range(5)
 N_TEXTURES = 3
+_PAIRS = 512  # at a time, which stay in the first-level cache
 _REMANENT = 0.1  # share of the layers' power that has no preferred azimuth
 
 
@@ -73,25 +77,28 @@ class Covariance:
         """The number of terms."""
         return self.layers.stop + N_TEXTURES
 
-    def blocks(self, sets: np.ndarray, variances: np.ndarray | None = None) -> np.ndarray:
+    def packed(self, sets: np.ndarray, variances: np.ndarray | None = None) -> np.ndarray:
         """Return the covariance within each row of `sets`, in which -1 is a datum of no weight.
 
-        It is (n_sets, n_terms, m, m), or summed to (n_sets, 1, m, m) with these `variances`.
+        Each matrix is its lower triangle, row after row. They are (n_sets, n_terms, n_pairs), or
+        summed to (n_sets, 1, n_pairs) with these `variances`.
         """
-        summed, table = (
-            variances is not None,
-            (self.points, self.weights, self.envelope, self.activity),
-        )
-        out = np.zeros((len(sets), 1 if summed else self.n_terms, *sets.shape[1:] * 2))
+        m, n_terms = sets.shape[1], self.n_terms if variances is None else 1
+        out = np.zeros((len(sets), n_terms, m * (m + 1) // 2))
         scales = np.ones(self.n_terms) if variances is None else variances
         sets = np.ascontiguousarray(sets, np.int64)
-        _fill(sets, np.column_stack(table), self.lines, self.depths, self.harmonics, scales, out)
+        _fill(sets, self._table, self.lines, self.depths, self.harmonics, scales, out)
         return out
 
-    def take(self, data: np.ndarray) -> "Covariance":
-        """Return the covariance of some of the data."""
-        names = "points", "weights", "lines", "envelope", "activity"
-        return replace(self, **{name: getattr(self, name)[data] for name in names})
+    def matrix(self, variances: np.ndarray) -> np.ndarray:
+        """Return the lower triangle of the covariance of all the data."""
+        n = len(self.points)
+        return lapack.dtpttr(n, self.packed(np.arange(n)[None], variances)[0, 0])[0].T
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return np.column_stack([self.points, self.weights, self.envelope, self.activity])
+
 
 
 def azimuthal_harmonics(field: np.ndarray, axis: np.ndarray) -> np.ndarray:
@@ -102,7 +109,7 @@ def azimuthal_harmonics(field: np.ndarray, axis: np.ndarray) -> np.ndarray:
     return (1 - _REMANENT) * np.fft.fft(power)[[2, 4]] / (power.sum() or 1)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@fast
 def _fill(
     sets: np.ndarray,
     table: np.ndarray,
@@ -112,14 +119,14 @@ def _fill(
     scales: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    apart, m, n_layers = out.shape[1] > 1, sets.shape[1], len(depths)
-    n_pairs = m * (m + 1) // 2
-    # The pairs of a set lie in rows, so that the loop over them runs in the vector units.
-    pairs, terms = np.empty((7, n_pairs)), np.zeros((out.shape[1], n_pairs))
+    apart, n_layers, n_pairs = out.shape[1] > 1, len(depths), out.shape[2]
+    # The pairs lie in rows, so that the loop over them runs in the vector units.
+    pairs = np.empty((7, _PAIRS))
     for n in range(len(sets)):
-        terms[:], p = 0, 0
-        for a in range(m):
-            for b in range(a + 1):
+        a = b = 0
+        for start in range(0, n_pairs, _PAIRS):
+            stop = min(start + _PAIRS, n_pairs)
+            for p in range(stop - start):
                 i, j = sets[n, a], sets[n, b]
                 both = table[i, 3] * table[j, 3] if i >= 0 and j >= 0 else 0.0
                 x, y = table[i, 0] - table[j, 0], table[i, 1] - table[j, 1]
@@ -130,29 +137,24 @@ def _fill(
                 pairs[4, p] = 2 * (harmonics[1].real * real - harmonics[1].imag * imaginary)
                 pairs[5, p] = both * table[i, 5] * table[j, 5]
                 pairs[6, p] = both * table[i, 4] * table[j, 4]
-                if a == b:
-                    terms[STATED * apart, p] += scales[STATED]
-                    terms[WHITE * apart, p] += scales[WHITE] * both
-                    terms[ROUGH * apart, p] += scales[ROUGH] * pairs[6, p]
                 if lines[i] == lines[j] and lines[i] >= 0:
-                    terms[LEVEL * apart, p] += scales[LEVEL] * both
-                p += 1
-        for k in range(n_layers):
-            layer, texture = FIRST_LAYER + k, FIRST_LAYER + n_layers + min(k, N_TEXTURES - 1)
-            plain, textured = scales[layer], scales[texture] * (k < N_TEXTURES)
-            row = terms[layer * apart]
-            _add_layer(pairs, depths[k], plain, 0.0 if apart else textured, row)
-            if apart and k < N_TEXTURES:
-                _add_layer(pairs, depths[k], 0.0, textured, terms[texture])
-        for k in range(len(terms)):
-            p = 0
-            for a in range(m):
-                for b in range(a + 1):
-                    out[n, k, a, b] = out[n, k, b, a] = terms[k, p]
-                    p += 1
+                    out[n, LEVEL * apart, start + p] += scales[LEVEL] * both
+                b += 1
+                if b > a:
+                    out[n, STATED * apart, start + p] += scales[STATED]
+                    out[n, WHITE * apart, start + p] += scales[WHITE] * both
+                    out[n, ROUGH * apart, start + p] += scales[ROUGH] * pairs[6, p]
+                    a, b = a + 1, 0
+            for k in range(n_layers):
+                layer, texture = FIRST_LAYER + k, FIRST_LAYER + n_layers + min(k, N_TEXTURES - 1)
+                plain, textured = scales[layer], scales[texture] * (k < N_TEXTURES)
+                row = out[n, layer * apart, start:stop]
+                _add_layer(pairs, depths[k], plain, 0.0 if apart else textured, row)
+                if apart and k < N_TEXTURES:
+                    _add_layer(pairs, depths[k], 0.0, textured, out[n, texture, start:stop])
 
 
-@njit(fastmath=True, error_model="numpy")
+@inner
 def _add_layer(pairs: np.ndarray, h: float, plain: float, textured: float, row: np.ndarray) -> None:
     """Add the covariance of a layer at depth `h`, with these variances."""
     for p in range(len(row)):

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from ..._basics.threads import each
+from ..._basics.threads import each, split
 from ..arrays import block_labels
+from ..sensitivity.cell import fast, inner
 from .covariance import Covariance
 
 _NEIGHBOURS = 22
@@ -74,25 +75,89 @@ def innovations(
 
 
 def _rows(covariance: Covariance, variances: np.ndarray, sets: np.ndarray) -> np.ndarray:
-    def chunk(start: int) -> np.ndarray:
-        data, local = np.unique(part := sets[start : start + _CHUNK], return_inverse=True)
-        local = np.where(part < 0, -1, local.reshape(part.shape))
-        return _predictors(covariance.take(data).blocks(local, variances)[:, 0])[0]
+    """Return the row that whitens the last datum of each set."""
+    rows, one = np.empty(sets.shape), np.ones(1)
 
-    return np.vstack(each(chunk, range(0, len(sets), _CHUNK)))
+    def chunk(start: int) -> None:
+        part = slice(start, start + _CHUNK)
+        _predict(covariance.packed(sets[part], variances), one, rows[:0], rows[part], rows[:0])
+
+    each(chunk, range(0, len(sets), _CHUNK))
+    return rows
 
 
-def _predictors(blocks: np.ndarray, values: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-    """Return the row that whitens each block's last datum, and its inverse times `values`."""
-    diagonal = np.arange(blocks.shape[1])
-    own = blocks[:, diagonal, diagonal]
-    blocks[:, diagonal, diagonal] = np.where(own > 0, own * (1 + _JITTER), 1)
-    right = np.zeros((*blocks.shape[:2], 1 if values is None else 2))
-    right[:, -1, 0] = 1
-    if values is not None:
-        right[:, :, 1] = values
-    solved = np.linalg.solve(blocks, right)
-    return solved[:, :, 0] / np.sqrt(solved[:, -1:, 0]), solved[:, :, -1]
+@fast
+def _predict(
+    terms: np.ndarray,
+    variances: np.ndarray,
+    values: np.ndarray,
+    rows: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """Fill in each set's whitening row and, given its `values`, its cost's slope by each term."""
+    m, n_pairs = rows.shape[1], terms.shape[2]
+    factor, inverses, solved = np.empty(n_pairs), np.empty(m), np.empty(m)
+    for n in range(len(terms)):
+        for p in range(n_pairs):
+            factor[p] = 0
+        for k in range(len(variances)):
+            variance, term = variances[k], terms[n, k]
+            for p in range(n_pairs):
+                factor[p] += variance * term[p]
+        _factorize(factor, inverses)
+        row = rows[n]
+        for a in range(m):
+            row[a] = a == m - 1
+        _solve_upper(factor, inverses, row)
+        if not len(values):
+            continue
+        for a in range(m):
+            solved[a] = values[n, a]
+            for b in range(a):
+                solved[a] -= factor[a * (a + 1) // 2 + b] * solved[b]
+            solved[a] *= inverses[a]
+        z = solved[m - 1]
+        _solve_upper(factor, inverses, solved)
+        share, p = (_TAILS + 1) / (_TAILS + z * z), 0
+        for a in range(m):
+            solved[a] = (1 + share * z * z) * row[a] - 2 * share * z * solved[a]
+            for b in range(a):
+                factor[p + b] = row[a] * solved[b] + row[b] * solved[a]
+            factor[p + a] = row[a] * solved[a]
+            p += a + 1
+        for k in range(len(variances)):
+            total, term = 0.0, terms[n, k]
+            for p in range(n_pairs):
+                total += term[p] * factor[p]
+            slopes[n, k] = variances[k] * total
+
+
+@inner
+def _factorize(packed: np.ndarray, inverses: np.ndarray) -> None:
+    """Turn a packed matrix into its Cholesky factor, whose diagonal is kept as `inverses`."""
+    # Unsigned indices spare the loops a test for negative ones.
+    for b in range(len(inverses)):
+        above = np.uint64(b * (b + 1) // 2)
+        for a in range(b, len(inverses)):
+            own, total = np.uint64(a * (a + 1) // 2), 0.0
+            for k in range(np.uint64(b)):
+                total += packed[own + k] * packed[above + k]
+            entry = packed[own + np.uint64(b)]
+            if a > b:
+                packed[own + np.uint64(b)] = (entry - total) * inverses[b]
+            else:
+                pivot = max(entry - total, 0) + _JITTER * entry
+                inverses[b] = 1 / np.sqrt(pivot) if entry > 0 else 1
+
+
+@inner
+def _solve_upper(factor: np.ndarray, inverses: np.ndarray, values: np.ndarray) -> None:
+    """Divide `values` by the transpose of a factor."""
+    for a in range(len(values) - 1, -1, -1):
+        values[a] = value = values[a] * inverses[a]
+        own = np.uint64(a * (a + 1) // 2)
+        for b in range(np.uint64(a)):
+            values[b] -= factor[own + b] * value
 
 
 class Likelihood:
@@ -108,10 +173,10 @@ class Likelihood:
         extra = np.geomspace(1, len(sets) - count + 1, count) - 1
         sets = sets[np.arange(count) + extra.round().astype(int)]
         self._layers = covariance.layers
-        self._terms = covariance.blocks(sets)
-        self._values = np.where(sets >= 0, values[sets], 0)
-        self._sizes = np.median(self._terms[:, :, -1, -1], axis=0)
-        self._sizes = np.where(self._sizes > 0, self._sizes, self._terms[:, :, -1, -1].max(axis=0))
+        self._terms = covariance.packed(sets)
+        self._values = np.where(sets >= 0, values[sets], 0.0)
+        self._sizes = np.median(self._terms[:, :, -1], axis=0)
+        self._sizes = np.where(self._sizes > 0, self._sizes, self._terms[:, :, -1].max(axis=0))
         self._power = float(np.mean(self._values[:, -1] ** 2)) or 1.0
 
     def maximize(
@@ -124,7 +189,7 @@ class Likelihood:
         start[self._layers] = np.maximum.accumulate(start[self._layers])
         low = np.log(np.maximum(least, _RANGE[0] * even)[allowed])
         high = np.maximum(low, np.log(_RANGE[1] * even[allowed]))
-        terms = self._terms if allowed.all() else self._terms[:, allowed]
+        terms = self._terms if allowed.all() else self._terms.compress(allowed, axis=1)
         at = np.clip(np.log(start[allowed]), low, high)
         (cost, slopes), reach = self._cost(terms, at), _REACH
         for _ in range(_ITERATIONS):
@@ -148,11 +213,13 @@ class Likelihood:
 
     def _cost(self, terms: np.ndarray, logarithms: np.ndarray) -> tuple[float, np.ndarray]:
         """Return minus twice the log likelihood, and each prediction's slope of it."""
-        variances, flat = np.exp(logarithms), terms.reshape(*terms.shape[:2], -1)
-        rows, solved = _predictors((variances @ flat).reshape(terms[:, 0].shape), self._values)
-        z = np.einsum("ij,ij->i", rows, self._values)
-        share = (_TAILS + 1) / (_TAILS + z**2)
+        variances, values = np.exp(logarithms), self._values
+        rows, slopes = np.empty(values.shape), np.empty(terms.shape[:2])
+        split(
+            lambda a, b: _predict(terms[a:b], variances, values[a:b], rows[a:b], slopes[a:b]),
+            len(terms),
+            terms.size,
+        )
+        z = np.einsum("ij,ij->i", rows, values)
         value = (_TAILS + 1) * np.log1p(z**2 / _TAILS) - 2 * np.log(rows[:, -1])
-        right = (1 + share * z**2)[:, None] * rows - 2 * (share * z)[:, None] * solved
-        outer = (rows[:, :, None] * right[:, None]).reshape(len(z), -1, 1)
-        return float(value.sum()), variances * (flat @ outer)[:, :, 0]
+        return float(value.sum()), slopes

@@ -37,8 +37,14 @@ def coarse_basis(grid: Grid, band: np.ndarray, stride: float) -> sp.csr_matrix:
     at = grid.indices[band] / np.maximum(1, np.round(stride * grid.size / grid.spacing))
     corner, share = np.divmod(at, 1)
     offsets = np.indices((2, 2, 2)).reshape(3, 8).T
-    weights = np.prod(np.where(offsets, share[:, None], 1 - share[:, None]), axis=2)
-    nodes = (corner[:, None] + offsets).astype(np.int64)
-    rows, columns = np.nonzero(weights)
-    flat = np.ravel_multi_index(tuple(nodes[rows, columns].T), np.add(grid.mask.shape, 2))
-    return sp.csr_matrix((weights[rows, columns], (rows, np.unique(flat, return_inverse=True)[1])))
+    x, y, z = np.stack([1 - share.T, share.T], axis=2)
+    weights = (x[:, :, None, None] * y[:, None, :, None] * z[:, None, None]).reshape(-1, 8)
+    shape = np.add(grid.mask.shape, 2)
+    corners, back = np.unique(
+        np.ravel_multi_index(tuple(corner.astype(int).T), shape), return_inverse=True
+    )
+    around = corners[:, None] + np.ravel_multi_index(tuple(offsets.T), shape)
+    nodes = np.unique(around, return_inverse=True)[1].reshape(-1, 8)[back][touched := weights > 0]
+    numbers = np.cumsum(np.bincount(nodes) > 0) - 1
+    starts = np.r_[0, np.cumsum(touched.sum(axis=1))]
+    return sp.csr_matrix((weights[touched], numbers[nodes], starts))

@@ -1,7 +1,9 @@
 """A quick estimate of how strongly the data see each cell."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
+
+from ..._basics.threads import each
 
 
 def sensitivity(stations: np.ndarray, weights: np.ndarray, edges: list[np.ndarray]) -> np.ndarray:
@@ -42,9 +44,15 @@ def sensitivity(stations: np.ndarray, weights: np.ndarray, edges: list[np.ndarra
     )
     squares = np.add.outer(x**2, y**2)
     samples = np.arange(depth.min(), depth.max() + 0.7, 0.35)
-    maps = np.array(
-        [signal.fftconvolve(density, (squares + np.exp(2 * d)) ** -3, "valid") for d in samples]
-    )
+    period = [fft.next_fast_len(n, real=True) for n in squares.shape]
+    spectrum = fft.rfft2(density, period)
+    under = tuple(map(slice, size - 1, squares.shape))  # the sums that do not wrap around
+
+    def summed(k: int) -> np.ndarray:
+        inverse = 1 / (squares + np.exp(2 * samples[k]))
+        return fft.irfft2(spectrum * fft.rfft2(inverse * inverse * inverse, period), period)[under]
+
+    maps = np.array(each(summed, range(len(samples))))
     maps = np.log(np.maximum(maps, 1e-12 * maps.max(axis=(1, 2), keepdims=True)))
     lower, share = np.divmod((depth - samples[0]) / 0.35, 1)
     i, j, _ = np.ogrid[: shape[0], : shape[1], :1]
