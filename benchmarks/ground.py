@@ -88,9 +88,10 @@ def one_modulus(name, label):
     clean, dirty = (
         mm.to_modulus(scene.data("noise", "targets", *more)).dobs for more in ((), parts)
     )
-    return *scored(scene, parts, fit="modulus"), np.linalg.norm(dirty - clean) / np.linalg.norm(
-        clean
-    )
+    simplify = parts != TROUBLES  # fitting sheets to dozens of false bodies takes minutes
+    return *scored(scene, parts, fit="modulus", simplify=simplify), np.linalg.norm(
+        dirty - clean
+    ) / np.linalg.norm(clean)
 
 
 def modulus():

@@ -41,13 +41,20 @@ def invert(scene):
     return mm.invert(scene.data, scene.susceptibility, progress=False, **scene.options)
 
 
+def coarsened(mesh, cells=VOXELS):
+    """Return a mesh of the same extent with about so many cubes."""
+    sides = np.array([h.sum() for h in mesh.h])
+    counts = np.round(sides / np.cbrt(sides.prod() / cells)).astype(int)
+    return TensorMesh([[(s / n, n)] for s, n in zip(sides, counts, strict=True)], mesh.origin)
+
+
 def sparse_inversion(scene, result):
     """Return SimPEG's sparse model of the same data, as the `Volume` of its best threshold."""
-    sides = np.array([h.sum() for h in result.mesh.h])
-    counts = np.round(sides / np.cbrt(sides.prod() / VOXELS)).astype(int)
-    mesh = TensorMesh(
-        [[(s / n, n)] for s, n in zip(sides, counts, strict=True)], result.mesh.origin
-    )
+    mesh = coarsened(result.mesh)
+    return best_threshold(scene, mesh, sparse_model(scene, mesh, result.standard_deviation))
+
+
+def sparse_model(scene, mesh, deviations):
     active = active_from_xyz(mesh, scene.options["topography"], method="nearest")
     n, survey = int(active.sum()), scene.data.survey
     simulation = magnetics.Simulation3DIntegral(
@@ -64,7 +71,7 @@ def sparse_inversion(scene, result):
             engine="choclo",
             model_type="vector",
         )
-    data = Data(survey, scene.data.dobs, standard_deviation=result.standard_deviation)
+    data = Data(survey, scene.data.dobs, standard_deviation=deviations)
     problem = inverse_problem.BaseInvProblem(
         data_misfit.L2DataMisfit(data, simulation),
         regularization.Sparse(
@@ -80,6 +87,11 @@ def sparse_inversion(scene, result):
     ]
     model = np.zeros(mesh.n_cells)
     model[active] = inversion.BaseInversion(problem, steps).run(np.full(n, 1e-4))
+    return model
+
+
+def best_threshold(scene, mesh, model):
+    counts = mesh.shape_cells
     points, volumes, _ = scene.true.sample(scene.stations)
     nodes = mesh.nodes_x, mesh.nodes_y, mesh.nodes_z
     values = np.pad(model.reshape(counts, order="F"), 1)[

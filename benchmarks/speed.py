@@ -7,13 +7,11 @@ release, so this file imports no private name.
 
 import os
 import tempfile
-import threading
 import time
 from functools import cache
 from unittest import mock
 
 import numpy as np
-import psutil
 from discretize import TensorMesh
 from simpeg import (
     Data,
@@ -29,9 +27,10 @@ from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
 from harness import RELEASE, alone, at_release, compiled, main, peak_memory, table
-from measures import FOLDER, Scene, score, total_field_data, voxels
+from measures import FOLDER, Scene, score, voxels
 from scenes import MESH, SUSCEPTIBILITY, TROUBLES, ground_scene
-from surveys import WINDOWS
+from shapes import best_threshold, coarsened, sparse_model
+from surveys import MINE_WINDOW
 
 MINE = 456_200, 7_556_500
 WANTED, MOST_EPOCHS = 0.75, 300  # the overlap to which batches race, and when they give up
@@ -190,105 +189,43 @@ def in_one_piece(window):
 
 
 def mine():
-    compare("The mine window at 0.5 SI", both(in_one_piece, WINDOWS["Mine window"]), **AT_THE_MINE)
+    compare("The mine window at 0.5 SI", both(in_one_piece, MINE_WINDOW), **AT_THE_MINE)
 
 
-def in_tiles(data, susceptibility):
-    """Return the table, the time, and the peak memory of all the processes and of one worker."""
-    samples, done, own = [[0, 0]], threading.Event(), psutil.Process()
-
-    def watch():
-        while not done.wait(0.5):
-            try:
-                sizes = [p.memory_info().rss for p in (own, *own.children(recursive=True))]
-            except psutil.Error:  # a process has just ended
-                continue
-            samples.append([sum(sizes), max(sizes[1:] or sizes)])
-
-    threading.Thread(target=watch, daemon=True).start()
-    with tempfile.TemporaryDirectory() as folder:
-        seconds, bodies = timed(lambda: mm.invert_tiles(data, susceptibility, folder))
-        finished = len(os.listdir(f"{folder}/tiles"))
-    done.set()
-    total, worker = np.max(samples, axis=0)
-    return bodies, {
-        "seconds": seconds,
-        "memory": total,
-        "MB_a_worker": worker / 1e6,
-        "tiles": finished,
-    }
-
-
-def osborne_in_tiles():
-    bodies, figures = in_tiles(read_osborne(None), 0.5)
-    return figures | at_the_mine(bodies)
-
-
-def district():
-    runs = {"Mine window": now(in_one_piece, WINDOWS["Mine window"])}  # which also compiles
-    runs["Whole survey, in tiles"] = alone(osborne_in_tiles)
-    compare("Osborne at 0.5 SI", runs, tiles="d", **AT_THE_MINE)
-
-
-def district_at_release():
-    at_release(compiled, our_case_1)
-    run = at_release(alone, in_one_piece, None)
-    compare("The whole of Osborne at 0.5 SI, in one piece", {RELEASE: run}, **AT_THE_MINE)
-
-
-def ground_run(with_peer):
-    """Invert a scene with all its troubles; and then, if asked, have SimPEG do so."""
-    from shapes import sparse_inversion
-
-    ground = ground_scene(0)
+def ground_run(seed):
+    ground, invert = ground_scene(seed), mm.invert
     data, options = ground.data("targets", "noise", *TROUBLES), {"topography": ground.topography}
-    scene, invert = Scene(data, SUSCEPTIBILITY, options, voxels(MESH, ground.true), {}), mm.invert
-    seconds, found = timed(lambda: invert(data, SUSCEPTIBILITY, progress=False, **options))
-    if with_peer:  # which fits no regional and drops no spike, so it is given data without them
-        result = found
-        scene.data = ground.data("targets", "noise", "host", "cover", "levels")
-        plane = np.column_stack([np.ones(len(scene.stations)), scene.stations[:, :2]])
-        scene.data.dobs -= plane @ np.linalg.lstsq(plane, scene.data.dobs)[0]
-        seconds, found = timed(lambda: sparse_inversion(scene, result))
-    memory = peak_memory()
-    measured = score(found, scene.true, scene.stations)
-    return {"seconds": seconds, "memory": memory} | measured._asdict()
+    seconds, result = timed(lambda: invert(data, SUSCEPTIBILITY, progress=False, **options))
+    figures = {"seconds": seconds, "memory": peak_memory(), "cells": result.mesh.n_cells}
+    figures |= score(result, voxels(MESH, ground.true))._asdict()
+    return figures | {"mesh": result.mesh, "deviations": result.standard_deviation}
+
+
+def peer_ground_run(seed, mesh, deviations):
+    """SimPEG fits no regional and drops no spike, so it is given the data without them."""
+    ground = ground_scene(seed)  # which also compiles its kernels
+    data = ground.data("targets", "noise", "host", "cover", "levels")
+    plane = np.column_stack([np.ones(data.nD), ground.stations[:, :2]])
+    data.dobs -= plane @ np.linalg.lstsq(plane, data.dobs)[0]
+    options = {"topography": ground.topography}
+    scene = Scene(data, SUSCEPTIBILITY, options, voxels(MESH, ground.true), {})
+    seconds, model = timed(lambda: sparse_model(scene, mesh, deviations))
+    figures = {"seconds": seconds, "memory": peak_memory(), "cells": mesh.n_cells}
+    return figures | score(best_threshold(scene, mesh, model), scene.true, scene.stations)._asdict()
 
 
 def real_ground():
-    ours = now(ground_run, False)
-    runs = {"SimPEG, sparse": alone(ground_run, True), "Now": ours}
-    compare("Three bodies in real ground", runs, overlap=".2f", false_bodies="d")
-
-
-def balls_in_tiles(east, north):
-    """Invert so many tiles of 5 km, each with two buried balls of 0.2 SI and 150 m radius."""
-    rng, field = np.random.default_rng(0), (52_000, 60, 0)
-    x, y = np.meshgrid(
-        np.arange(0, 5000 * east + 1, 200), np.arange(0, 5000 * north + 1, 50), indexing="ij"
-    )
-    stations = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, 80.0)])
-    tmi, along = rng.standard_normal(x.size), np.array([0, 0.5, -np.sqrt(0.75)])
-    for corner in list(np.ndindex(east, north)) * 2:
-        offsets = stations - np.r_[5000 * (corner + rng.uniform(0.05, 0.95, 2)), -300]
-        r = np.linalg.norm(offsets, axis=1)
-        tmi += 0.2 * field[0] / 3 * (150 / r) ** 3 * (3 * (offsets @ along / r) ** 2 - 1)
-    bodies, figures = in_tiles(total_field_data(stations, tmi, field), 0.2)
-    share = bodies["susceptibility_volume"].sum() / (
-        2 * east * north * 0.2 * 4 / 3 * np.pi * 150**3
-    )
-    return figures | {"bodies": len(bodies), "share_of_true_SI_volume": share}
-
-
-def area():
-    now(ground_run, False)  # compiles
-    runs = {
-        "500 km², 40 balls": alone(balls_in_tiles, 5, 4),
-        "50 km², 4 balls": alone(balls_in_tiles, 2, 1),
-    }
-    compare(
-        "Ten times the area", runs, MB_a_worker=",.0f", bodies="d", share_of_true_SI_volume=".2f"
-    )
+    """SimPEG on coarser cells, as its users would run it; in the last scene also on our mesh."""
+    for seed in range(4):
+        ours = now(ground_run, seed)
+        meshes = {"SimPEG, on our mesh": ours["mesh"]} if seed == 3 else {}
+        meshes["SimPEG, on coarser cells"] = coarsened(ours["mesh"])
+        runs = {
+            name: alone(peer_ground_run, seed, mesh, ours["deviations"])
+            for name, mesh in meshes.items()
+        }
+        columns = {"cells": ",d", "overlap": ".2f", "false_bodies": "d"}
+        compare(f"Three bodies in real ground, seed {seed}", runs | {"Now": ours}, **columns)
 
 
 def race(count, full):
@@ -362,5 +299,5 @@ def compiling():
 
 
 if __name__ == "__main__":
-    parts = case_1, mine, real_ground, batches, kernels, compiling, area, district
-    main({part.__name__: part for part in (*parts, case_1_simpeg, district_at_release)})
+    parts = case_1, case_1_simpeg, mine, real_ground, batches, kernels, compiling
+    main({part.__name__: part for part in parts})

@@ -5,7 +5,6 @@ formats/ubc_amplitude{.mag,_mesh.txt}. docs/surveys.md credits their sources.
 """
 
 import os
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,42 +12,10 @@ import numpy as np
 from discretize import TensorMesh
 
 import simpeg_magmodulus as mm
-from harness import alone, main, peak_memory, table, together
+from harness import main, table, together
 
 FOLDER = Path(os.environ.get("SURVEYS", "."))
-WINDOWS = {
-    "Mine window": (453_000, 459_000, 7_553_500, 7_559_500),
-    "Wide window": (449_000, 463_000, 7_549_500, 7_565_500),
-    "Whole survey": None,
-}
-
-
-def invert_osborne(window):
-    began = time.perf_counter()
-    data = mm.read_survey(
-        FOLDER / "osborne/osborne-magnetic.csv.xz", field=(52_080, -53.35, 6.66), window=window
-    )
-    result = mm.invert(data, 0.5)
-    seconds, memory = time.perf_counter() - began, peak_memory()
-    mm.plot_summary(result).savefig(f"osborne_{data.nD}.png", dpi=80)
-    cells = f"{result.active_cells.sum():,} of {result.mesh.h[0][0]:.0f} m"
-    return (
-        f"{data.nD:,}",
-        cells,
-        f"{seconds:.0f} s",
-        f"{memory / 1e9:.1f} GB",
-        f"{result.explained:.0%}",
-        len(result.bodies),
-    )
-
-
-def osborne():
-    rows = ([name, *alone(invert_osborne, window)] for name, window in WINDOWS.items())
-    table(
-        "Osborne at 0.5 SI, from the file",
-        ["", "Stations", "Active cells", "Time", "Peak memory", "Bodies explain", "Bodies"],
-        rows,
-    )
+MINE_WINDOW = 453_000, 459_000, 7_553_500, 7_559_500
 
 
 def in_window(edges, susceptibility=0.5, demagnetization=False):
@@ -59,7 +26,7 @@ def in_window(edges, susceptibility=0.5, demagnetization=False):
 
 def windows():
     """Move the mine window's edges outward, and compare the bodies inside it."""
-    mine = np.array(WINDOWS["Mine window"])
+    mine = np.array(MINE_WINDOW)
     moves = [
         (0, 0, 0, 0),
         (1000, 0, 0, 0),
@@ -87,7 +54,7 @@ def windows():
 
 def mine():
     """The tutorial's two runs, and its picture."""
-    edges = WINDOWS["Mine window"]
+    edges = MINE_WINDOW
     weak, strong = together(in_window, [(edges,), (edges, 4.0, True)])
     figure, axes = plt.subplot_mosaic("AABBCC;DDDEEE", figsize=(14, 7.6), layout="constrained")
     for letter, which in zip("ABC", ("observed", "background", "bodies"), strict=True):
@@ -182,4 +149,4 @@ def ubc():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (osborne, mine, windows, raglan, ubc)})
+    main({part.__name__: part for part in (mine, windows, raglan, ubc)})
