@@ -45,6 +45,12 @@ def ellipsoid(center: ArrayLike, radii: ArrayLike) -> _Shape:
     -------
     callable
         A shape: it takes (n, 3) points and returns which are inside or on it.
+
+    Examples
+    --------
+    >>> ball = mm.synthetic.ellipsoid((0, 0, -125), 25)
+    >>> int(mm.synthetic.voxelize(mesh, [ball]).sum())
+    8
     """
     middle, scale = check_finite("center", center), check_finite("radii", radii)
     check_positive("The smallest radius", scale.min())
@@ -65,6 +71,12 @@ def prism(x: ArrayLike, y: ArrayLike, z: ArrayLike, shift: float = 0.0) -> _Shap
     -------
     callable
         A shape: it takes (n, 3) points and returns which are inside or on it.
+
+    Examples
+    --------
+    >>> dyke = mm.synthetic.prism(x=(-100, 100), y=(-25, 25), z=(-150, -50))
+    >>> int(mm.synthetic.voxelize(mesh, [dyke]).sum())
+    64
     """
     spans = np.sort(check_finite("The prism's spans", np.array([x, y, z])), axis=1)
     middle, half = spans.mean(axis=1), np.ptp(spans, axis=1) / 2
@@ -90,6 +102,11 @@ def cube(center: ArrayLike, side: float) -> _Shape:
     -------
     callable
         A shape: it takes (n, 3) points and returns which are inside or on it.
+
+    Examples
+    --------
+    >>> int(mm.synthetic.voxelize(mesh, [mm.synthetic.cube((0, 0, -125), 100)]).sum())
+    64
     """
     half = check_positive("side", side) / 2
     x, y, z = np.add.outer(np.asarray(center), [-half, half])
@@ -110,6 +127,12 @@ def voxelize(mesh: TensorMesh, shapes: list[_Shape]) -> np.ndarray:
     -------
     (n_cells,) numpy.ndarray of bool
         The cells inside.
+
+    Examples
+    --------
+    >>> cubes = [mm.synthetic.cube((east, 0, -125), 50) for east in (-100, 100)]
+    >>> int(mm.synthetic.voxelize(mesh, cubes).sum())
+    16
     """
     return np.any([shape(check_mesh(mesh).cell_centers) for shape in shapes], axis=0)
 
@@ -126,6 +149,13 @@ def overlap(level_set: ArrayLike, true_model: ArrayLike) -> float:
     -------
     float
         Intersection over union: 1 for the same cells, 0 for none in common.
+
+    Examples
+    --------
+    >>> small = mm.synthetic.voxelize(mesh, [mm.synthetic.cube((0, 0, -125), 50)])
+    >>> large = mm.synthetic.voxelize(mesh, [mm.synthetic.cube((0, 0, -125), 100)])
+    >>> mm.synthetic.overlap(small - 0.5, large)
+    0.125
     """
     found, true = np.greater(level_set, 0), np.greater(true_model, 0)
     return float(np.sum(found & true) / max(1, np.sum(found | true)))
@@ -169,6 +199,11 @@ def make_data(
     -------
     simpeg.data.SyntheticData
         Noisy data in ``dobs`` and noise-free data in ``dclean``, in nT.
+
+    Examples
+    --------
+    >>> mm.synthetic.make_data(mesh, 0.1 * true, stations, (50_000, 60, 0), kind="components").nD
+    1200
     """
     check_choice("kind", kind, ("modulus", "tmi", "components"))
     chi, stations = (
@@ -283,6 +318,12 @@ def case(number: int, *, random_seed: int = 0, n_stations: int = 10_000) -> Case
     -------
     Case
         The mesh, the true model and the data.
+
+    Examples
+    --------
+    >>> case = mm.synthetic.case(1, n_stations=100)
+    >>> case.n_bodies, case.susceptibility, case.data.nD
+    (3, 0.05, 100)
     """
     deep = check_choice("number", number, tuple(_BODIES)) > 3
     layers, (low, high) = (41, (-1000, 2000)) if deep else (21, (0, 1000))

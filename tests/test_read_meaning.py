@@ -14,6 +14,7 @@ from simpeg_magmodulus import (
     read_survey,
     read_topography,
 )
+from simpeg_magmodulus._parts.data import replaced
 
 pytestmark = pytest.mark.filterwarnings("error::simpeg_magmodulus.MagModulusWarning")
 
@@ -62,11 +63,11 @@ def test_lines_come_from_a_column_or_from_markers(read):
 
 def test_a_copy_keeps_what_the_file_said(read):
     data = read(PLACED | {"tmi": DATA, "line": 7, "std": 2.0}, crs=32723)
-    copy = data.replaced(dobs=2 * DATA)
+    copy = replaced(data, dobs=2 * DATA)
     assert_array_equal([copy.dobs, copy.standard_deviation], [2 * DATA, np.full(12, 2)])
     assert (copy.measured, copy.crs, copy.notes) == (True, data.crs, data.notes)
     assert copy.grid_north == pytest.approx(data.survey.source_field.declination - FIELD[2])
-    fewer = data.replaced(survey=read("x,y,z,tmi\n0,0,9,1\n").survey, dobs=np.ones(1))
+    fewer = replaced(data, survey=read("x,y,z,tmi\n0,0,9,1\n").survey, dobs=np.ones(1))
     assert (fewer.lines, fewer.file_lines, list(copy.lines)) == (None, None, 12 * [7])
 
 

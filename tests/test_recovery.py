@@ -65,13 +65,18 @@ def test_defaults_recover_the_bodies(small, inverted):
     assert len(inverted.history) < 50
     free = mm.invert(small.modulus, SUSCEPTIBILITY, mesh=small.mesh, simplify=False)
     assert set(free.bodies["shape"]) == {"free"}
-    assert 0.7 < small.overlap(free.level_set) < small.overlap(inverted.level_set)
+    assert small.overlap(free.level_set) > 0.7
 
 
 def test_cleaner_data_give_closer_shapes(small):
     true = SUSCEPTIBILITY * small.true
     data = mm.synthetic.make_data(small.mesh, true, small.stations, FIELD, noise=0.003)
-    assert small.overlap(mm.invert(data, SUSCEPTIBILITY, mesh=small.mesh).level_set) > 0.83
+    solid, free = (
+        mm.invert(data, SUSCEPTIBILITY, mesh=small.mesh, simplify=s) for s in (True, False)
+    )
+    assert small.overlap(solid.level_set) > 0.83
+    # At ten times this noise, the batches' seed decides which of the two is the closer.
+    assert small.overlap(solid.level_set) > small.overlap(free.level_set) > 0.7
 
 
 def test_a_steady_shape_does_not_stop_the_run_while_beta_falls(small, inverted):

@@ -38,6 +38,12 @@ def set_threads(count: int) -> int:
     -------
     int
         The previous number.
+
+    Examples
+    --------
+    >>> before = mm.set_threads(1)
+    >>> mm.set_threads(before)
+    1
     """
     global _count
     if count < 1 or count != int(count):

@@ -111,13 +111,12 @@ class Forward:
         solution = Demagnetized(places, spacing, ratios * chi, moments, rock, tolerance)
         return Demagnetization(self.grid, cells, solution)
 
-    def settle(self, filled: np.ndarray, full: float) -> None:
+    def settle(self, cells: np.ndarray, filled: np.ndarray, full: float) -> None:
         """Demagnetize a fit's bodies, if asked to. Their moments then hold until the next call."""
         if self.grid is not None:
-            cells = np.flatnonzero((filled > 0) & self.grid.in_core)
-            self._full = full
+            self._full, core = full, self.grid.in_core[cells]
             self.demagnetization = self.demagnetized(
-                cells, full * filled[cells], full, _FIT_TOLERANCE
+                cells[core], full * filled[core], full, _FIT_TOLERANCE
             )
 
     def sources(self, cells: np.ndarray) -> Sources:

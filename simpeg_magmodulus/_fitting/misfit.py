@@ -103,13 +103,12 @@ class Misfit:
         state = self.state
         relabel(state, self.grid, self.map.width)
         bodies = Magnetization(state, self.grid, self.map.susceptibility, self.newcomer)
-        filled = self.filled
-        cells = np.flatnonzero(filled)
+        cells, filled = self._filled_cells()
         for dataset in self.datasets:
             forward = dataset.forward
             forward.bodies, forward.direction = bodies, state.magnetization or forward.direction
-            forward.settle(filled, self.map.susceptibility)
-            dataset.field = forward.field(cells, self.map.susceptibility * filled[cells])
+            forward.settle(cells, filled, self.map.susceptibility)
+            dataset.field = forward.field(cells, self.map.susceptibility * filled)
         for dataset, correction in zip(self.datasets, state.corrections, strict=False):
             dataset.field = dataset.field + correction
         self.anomaly = np.concatenate([d.layout.measure(d.field) for d in self.datasets])
@@ -206,11 +205,18 @@ class Misfit:
 
     def bodies(self) -> list[Body]:
         """Return the cells of each labelled body, largest first."""
-        filled = self.filled * self.grid.in_core
-        cells = np.flatnonzero(filled)
+        cells, filled = self._filled_cells()
+        cells, filled = cells[core := self.grid.in_core[cells]], filled[core]
         groups = ndimage.value_indices(self.state.labels[cells]) if len(cells) else {}
-        found = [Body(cells[at], filled[cells[at]], int(label)) for label, (at,) in groups.items()]
+        found = [Body(cells[at], filled[at], int(label)) for label, (at,) in groups.items()]
         return sorted(found, key=lambda body: -body.volume)
+
+    def _filled_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells that are not empty, and their filled fractions."""
+        phi, width = self.state.level_set, self.map.width
+        near = np.flatnonzero(phi >= -width / 2)
+        filled = heaviside(phi[near], width)
+        return near[filled > 0], filled[filled > 0]
 
     def front(self) -> Front:
         """Return a copy of the level set that can move, with the drilled cells held."""

@@ -94,12 +94,14 @@ def _prior(
 ) -> sp.csr_matrix:
     """Return the Hessian of the tension and the damping, by the nodes' moves."""
     grid, sensitivity = misfit.grid, misfit.sensitivity[band]
-    bending, taut = grid.size**2 * stiffness(grid, band), sp.diags(np.sqrt(tension.at(band)))
-    seen = sp.diags((sensitivity / sensitivity.max()) ** _DEPTH_RELIEF)
-    damped = seen @ (bending + _SHIFT_DAMPING * sp.identity(len(band))) @ seen
+    matrix, taut = grid.size**2 * stiffness(grid, band), np.sqrt(tension.at(band))
+    seen = np.sqrt(damping) * (sensitivity / sensitivity.max()) ** _DEPTH_RELIEF
+    i, j = matrix.tocoo().coords
+    damped = seen[i] * seen[j] * (matrix.data + _SHIFT_DAMPING * (i == j))
+    matrix.data = taut[i] * taut[j] * matrix.data + damped
     # The band is several cells thick, and the data act on one: scale its terms to match.
     thickness = 2 * _BAND * grid.spacing.max() / grid.size
-    prior = basis.T @ (taut @ bending @ taut + damping * damped) @ basis / thickness
+    prior = basis.T.tocsr() @ (matrix @ basis) / thickness
     return prior + sp.diags(_RIDGE[0] * prior.diagonal() + _RIDGE[1] * damping)
 
 

@@ -118,12 +118,12 @@ class Discount:
 
     def __init__(self, modes: list[np.ndarray], size: int, variance: float) -> None:
         columns = np.hstack([np.zeros((size, 0)), *modes])
-        self._basis, strengths, _ = np.linalg.svd(columns, full_matrices=False)
-        self._share = 1 - 1 / np.sqrt(1 + strengths**2 / variance)
+        squares, turns = np.linalg.eigh(columns.T @ columns)
+        # Along each of the columns' own axes, the residual is divided by this root.
+        roots = np.sqrt(1 + np.maximum(squares, 0) / variance)
+        self._basis = columns @ (turns / np.sqrt(variance * roots * (1 + roots)))
         self._deviation = np.sqrt(variance)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """Return a vector whose squared length is the misfit after they did so."""
-        return (
-            residual - (self._basis * self._share) @ (self._basis.T @ residual)
-        ) / self._deviation
+        return (residual - self._basis @ (self._basis.T @ residual)) / self._deviation

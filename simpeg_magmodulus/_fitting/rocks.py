@@ -40,7 +40,9 @@ class Rock:
 
     Examples
     --------
-    >>> rocks = [Rock(0.6, near=[(456_200, 7_556_500)], name="ironstone"), Rock(0.05)]
+    >>> rocks = [mm.Rock(0.2, near=[(0, 0)], name="ironstone"), mm.Rock(0.05)]
+    >>> mm.invert(data, rocks, mesh=mesh, progress=False).bodies["rock"].tolist()
+    ['ironstone']
     """
 
     susceptibility: float

@@ -24,6 +24,12 @@ class BodyState:
         The solid or sheet that stands for it, which has a ``name``. None for a free form.
     significance : float
         The root of the fall in misfit that it brings, in standard deviations. NaN until measured.
+
+    Examples
+    --------
+    >>> (body,) = optimizer.state.bodies.values()
+    >>> body.significance > 10
+    True
     """
 
     susceptibility: float | None = None
@@ -75,6 +81,15 @@ class LevelSetState:
         The last epoch in which a directive added or removed a body.
     memory : dict of str to dict
         What each step and directive remembers between epochs, as numbers, text and arrays.
+
+    Examples
+    --------
+    >>> state = optimizer.state
+    >>> state.level_set = state.level_set - 10  # shrink the bodies by 10 m
+    >>> before = problem.phi_d
+    >>> optimizer.update()
+    >>> problem.phi_d > before
+    True
     """
 
     level_set: np.ndarray

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._basics.threads import thread_count
+
 _LEAST_PLUNGE = 35.0  # degrees: drill holes are steeper, and hardly any ground or flight line is
 _MOST_BEND = 8.0  # degrees over four readings; scattered stations line up so once in 30,000
 _STRUNG_OUT = 1.4  # along a string the third neighbour is about twice as far as the first
@@ -18,8 +20,8 @@ def downhole(stations: np.ndarray) -> np.ndarray:
     points, inverse = np.unique(stations, axis=0, return_inverse=True)
     if len(points) < 4 or np.ptp(points[:, 2]) == 0:
         return np.zeros(len(stations), bool)
-    tree = KDTree(points)
-    distances, others = tree.query(points, k=[2, 3, 4])
+    tree = KDTree(points, balanced_tree=False)
+    distances, others = tree.query(points, k=[2, 3, 4], workers=thread_count())
     towards = (points[others] - points[:, None]) / distances[:, :, None]
     cosines = np.abs(np.einsum("ija,ia->ij", towards, towards[:, 0])).min(axis=1)
     found = np.abs(towards[:, 0, 2]) > np.sin(np.radians(_LEAST_PLUNGE))

@@ -43,6 +43,12 @@ class SurveyData(Data):
         Degrees to add to a declination from true north to get one from grid north.
     **kwargs
         Passed to ``simpeg.Data``, such as ``dobs`` and ``standard_deviation``.
+
+    Examples
+    --------
+    >>> flown = mm.SurveyData(data.survey, dobs=data.dobs, measured=True, crs="EPSG:32754")
+    >>> mm.invert(flown, 0.1, mesh=mesh, progress=False).settings["total_field"]
+    'exact'
     """
 
     def __init__(
@@ -71,21 +77,6 @@ class SurveyData(Data):
         self.converted = converted
         self.grid_north = grid_north
 
-    def replaced(self, **changes: Any) -> "SurveyData":
-        """Return a copy with some of the constructor's arguments changed.
-
-        With another number of data, give ``dobs``. The uncertainties, ``lines`` and ``file_lines``
-        are then dropped unless they are given too.
-        """
-        kept = {name: getattr(self, name) for name in ("survey", *_ATTRIBUTES)}
-        if (kept | changes)["survey"].nD != self.survey.nD:
-            kept |= {"lines": None, "file_lines": None}
-        else:
-            kept["dobs"] = self.dobs
-            if "standard_deviation" not in changes:
-                kept |= {"relative_error": self.relative_error, "noise_floor": self.noise_floor}
-        return SurveyData(**(kept | changes))
-
     def _one_a_datum(self, name: str, labels: np.ndarray | None) -> np.ndarray | None:
         if labels is None:
             return None
@@ -96,6 +87,22 @@ class SurveyData(Data):
                 f"{labels.dtype} values of shape {labels.shape}."
             )
         return labels
+
+
+def replaced(data: SurveyData, **changes: Any) -> SurveyData:
+    """Return a copy with some of the constructor's arguments changed.
+
+    With another number of data, give ``dobs``. The uncertainties, ``lines`` and ``file_lines`` are
+    then dropped unless they are given too.
+    """
+    kept = {name: getattr(data, name) for name in ("survey", *_ATTRIBUTES)}
+    if (kept | changes)["survey"].nD != data.survey.nD:
+        kept |= {"lines": None, "file_lines": None}
+    else:
+        kept["dobs"] = data.dobs
+        if "standard_deviation" not in changes:
+            kept |= {"relative_error": data.relative_error, "noise_floor": data.noise_floor}
+    return SurveyData(**(kept | changes))
 
 
 def as_survey_data(data: Data) -> SurveyData:

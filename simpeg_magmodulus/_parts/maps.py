@@ -32,6 +32,18 @@ class LevelSetMap(IdentityMap):
         The distance in metres over which H rises from 0 to 1. By default one cell of the mesh's
         uniform core, which makes H the cell's filled fraction. 0 gives the paper's sharp step,
         whose derivative is zero.
+
+    Notes
+    -----
+    H(φ) = clip(½ + φ / width, 0, 1), which is Eq. 4 of the manual with a ramp.
+
+    Examples
+    --------
+    >>> chi_map = mm.LevelSetMap(mesh, susceptibility=0.1)
+    >>> phi = np.full(mesh.n_cells, -50.0)
+    >>> phi[:3] = 50, 0, -50
+    >>> (chi_map * phi)[:3].tolist()
+    [0.1, 0.05, 0.0]
     """
 
     def __init__(

@@ -67,6 +67,29 @@ class StochasticLevelSet(Minimize, Remember):
         (n, 2, 3) ends of intervals in metres, or an (n_cells,) mask.
     verbose : bool, optional
         Print a line for each epoch.
+
+    Notes
+    -----
+    For each batch, the level set φ takes one step of ∂φ/∂t = −Vₙ ‖∇φ‖ + α Δφ, where Vₙ is the
+    gradient of the batch's misfit in a band around the surface. The step is as long as the CFL
+    condition allows, and φ is then made a distance again. These are Eqs. 5 to 10 of the manual.
+
+    References
+    ----------
+    Li, W., Wang, K. and Fan, T. (2021). A stochastic gradient descent approach with
+    partitioned-truncated singular value decomposition for large-scale inverse problems of magnetic
+    modulus data.
+
+    Examples
+    --------
+    >>> simulation = mm.Simulation3DComponents(mesh, data.survey, chiMap=mm.LevelSetMap(mesh, 0.1))
+    >>> misfit = L2DataMisfit(data, simulation)
+    >>> optimizer = mm.StochasticLevelSet(random_seed=0, maxIter=40, verbose=False)
+    >>> problem = BaseInvProblem(misfit, mm.H1Regularization(mesh), optimizer, print_version=False)
+    >>> start = 60 - np.linalg.norm(mesh.cell_centers - (50, 0, -100), axis=1)
+    >>> level_set = BaseInversion(problem, mm.default_directives()).run(start)
+    >>> mm.synthetic.overlap(level_set, true) > 0.8
+    True
     """
 
     name = "Stochastic level set"

@@ -19,6 +19,11 @@ class ModulusReceiver(magnetics.Point):
         Easting, northing and elevation of the stations, in metres.
     **kwargs
         Passed to ``simpeg.survey.BaseRx``.
+
+    Examples
+    --------
+    >>> mm.ModulusReceiver(stations).nD
+    400
     """
 
     def __init__(self, locations: ArrayLike, **kwargs: Any) -> None:

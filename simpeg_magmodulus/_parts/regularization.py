@@ -26,6 +26,19 @@ class H1Regularization(BaseRegularization):
         A 3D mesh.
     active_cells : (n_cells,) array_like of bool, optional
         The cells on which φ is given. By default all.
+
+    References
+    ----------
+    Li, W., Wang, K. and Fan, T. (2021). A stochastic gradient descent approach with
+    partitioned-truncated singular value decomposition for large-scale inverse problems of magnetic
+    modulus data.
+
+    Examples
+    --------
+    A level set that rises a metre for each metre costs 1 for each face that it rises across:
+
+    >>> round(mm.H1Regularization(mesh)(mesh.cell_centers[:, 0])), 15 * 16 * 10
+    (2400, 2400)
     """
 
     def __init__(self, mesh: TensorMesh, active_cells: ArrayLike | None = None) -> None:

@@ -22,7 +22,7 @@ from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
 from .._numerics.sensitivity.geometry import Geometry
 from .._numerics.sensitivity.svd import TOLERANCE, SVDEngine
-from . import stock
+from . import simulation_docs, stock
 from .maps import BODY_SHARE, LevelSetMap, same_cells
 from .meshes import check_active, check_mesh, make_grid
 from .receivers import ModulusReceiver
@@ -335,55 +335,8 @@ class BaseSimulation3D(BaseSimulation):
         return factors
 
 
-_PARAMETERS = """
-    Parameters
-    ----------
-    mesh : discretize.TensorMesh
-        A 3D mesh in metres: x east, y north, z up.
-    survey : simpeg.potential_fields.magnetics.Survey, optional
-        {survey}
-    chi : (n_active,) array_like, optional
-        SI susceptibility of the active cells, if there is no `chiMap`.
-    chiMap : simpeg.maps.IdentityMap, optional
-        Any map from the model to the susceptibility of the active cells.
-    active_cells : (n_cells,) array_like of bool, optional
-        The cells that may be magnetic. By default those of a `LevelSetMap`, else all.
-    magnetization : tuple of float, optional
-        Inclination (positive down) and declination of the magnetization, in degrees. By default
-        the inducing field's. Its strength stays susceptibility times that field.
-    engine : {{"auto", "svd", "direct", "fft"}}, optional
-        How the kernel is applied. ``"auto"`` picks by estimated time and memory.
-    svd_tolerance : float, optional
-        Relative error at which each layer's SVD is cut.
-    svd_threshold : float, optional
-        Cut at this absolute singular value instead. It refers to the point-dipole kernel in km⁻³,
-        without cell volume or field strength. The paper (1e-5) cuts each component's matrix apart;
-        here a layer's three components are stacked and cut together. What is dropped from any one
-        component still has no singular value above the threshold, and the shared rank is at least
-        the paper's rank for each.
-    svd_file : str or os.PathLike, optional
-        Where the SVD factors are kept: read if the file exists, else written. A file made for
-        other geometry is refused.
-    demagnetization : bool, optional
-        Solve for the magnetization in the inducing field plus that of all the cells, which matters
-        above about 0.1 SI. Only the mesh's uniform core may then be magnetic. The partly filled
-        cells of a `LevelSetMap` hold a smooth surface; with any other map each cell is uniform.
-    total_field : {{"projected", "exact"}}, optional
-        Whether tmi is the anomalous field b projected on the inducing field B₀, as in SimPEG, or
-        the change in length that a magnetometer measures. The latter is larger by about the square
-        of b's part across B₀, over 2 B₀. It also applies to tmi's gradients.
-    **kwargs
-        Passed to ``simpeg.simulation.BaseSimulation``. Options of SimPEG's magnetic simulation are
-        accepted where they change nothing, such as ``store_sensitivities="ram"``; its engines
-        mean ``"auto"``. The others are refused, with what to write instead.
-    """
-
-
 class Simulation3DModulus(BaseSimulation3D):
-    __doc__ = "The modulus of the anomalous magnetic field, in nT.\n" + _PARAMETERS.format(
-        survey="A survey of `ModulusReceiver`, or of bx, by and bz. The latter is replaced by a\n"
-        "        copy with one datum a station: give ``simulation.survey`` to ``simpeg.Data``."
-    )
+    __doc__ = simulation_docs.MODULUS
 
     def _accepted(self, survey: magnetics.Survey) -> magnetics.Survey:
         layout = layout_of(survey)
@@ -405,11 +358,7 @@ class Simulation3DModulus(BaseSimulation3D):
 
 
 class Simulation3DComponents(BaseSimulation3D):
-    __doc__ = "The total field, components (nT) and gradients (nT/m).\n" + _PARAMETERS.format(
-        survey="A survey of stock ``Point`` receivers of tmi, bx, by and bz, and of their\n"
-        "        gradients tmi_x, tmi_y, tmi_z and bxx to bzz. Stations may be down a hole, in\n"
-        "        cells that are not magnetic."
-    )
+    __doc__ = simulation_docs.COMPONENTS
 
     def _accepted(self, survey: magnetics.Survey) -> magnetics.Survey:
         if "modulus" in layout_of(survey).names:

@@ -49,6 +49,15 @@ def read_drill_holes(path: FilePath) -> tuple[np.ndarray, np.ndarray]:
     ------
     ValueError
         If the file is damaged or a row is incomplete.
+
+    Examples
+    --------
+    >>> with open("holes.csv", "w") as file:
+    ...     for line in "easting,northing,elevation,inside", "0,0,-120,yes", "0,0,-20,no":
+    ...         print(line, file=file)
+    >>> inside, outside = mm.read_drill_holes("holes.csv")
+    >>> inside[0, 0].tolist()
+    [0.0, 0.0, -120.0]
     """
     notes, chooser = Notes(), ColumnChooser(_NAMES)
     with naming(path), ExitStack() as stack:

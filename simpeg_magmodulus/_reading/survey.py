@@ -106,6 +106,13 @@ def read_survey(
     -----
     MagModulusWarning
         If something was read that deserves a check, such as raw magnetometer readings.
+
+    Examples
+    --------
+    >>> rows = np.column_stack([stations + [500_000, 7_000_000, 0], data.dobs])
+    >>> np.savetxt("survey.csv", rows, "%.2f", ",", header="x,y,elevation,tmi", comments="")
+    >>> mm.read_survey("survey.csv", field=(50_000, 60, 0)).nD
+    400
     """
     kind = check_kind(kind)
     given_field = None if field is None else check_field(field, "field")

@@ -52,6 +52,12 @@ def read_topography(path: FilePath, *, crs: Any = None) -> np.ndarray:
     ------
     ValueError
         If the file is damaged or ambiguous.
+
+    Examples
+    --------
+    >>> np.savetxt("ground.xyz", [(1000, 2000, 310), (1100, 2000, 315), (1000, 2100, 312)], "%d")
+    >>> mm.read_topography("ground.xyz")[:, 2].tolist()
+    [310.0, 315.0, 312.0]
     """
     system = None if crs is None else parse_crs(crs)
     projection = in_metres(system) if system is not None and system.is_projected else None

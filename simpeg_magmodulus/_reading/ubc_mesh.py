@@ -37,6 +37,12 @@ def read_mesh(path: FilePath) -> TensorMesh:
     ------
     ValueError
         If the file is damaged, or is not a 3D tensor mesh.
+
+    Examples
+    --------
+    >>> mesh.write_UBC("mesh.msh")
+    >>> mm.read_mesh("mesh.msh").shape_cells
+    (16, 16, 10)
     """
     with naming(path):
         text = read_text(path, Notes())
@@ -109,6 +115,12 @@ def read_model(path: FilePath, mesh: TensorMesh) -> np.ndarray:
     ------
     ValueError
         If the file is damaged, or has another number of values than the mesh has cells.
+
+    Examples
+    --------
+    >>> mesh.write_model_UBC("model.sus", 0.1 * true)
+    >>> float(mm.read_model("model.sus", mesh).max())
+    0.1
     """
     if not isinstance(mesh, TensorMesh) or mesh.dim != 3:
         raise ValueError("mesh must be the 3D TensorMesh that the model was written on.")

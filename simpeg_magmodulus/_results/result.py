@@ -46,7 +46,7 @@ class Result:
     locations : (n_data, 3) numpy.ndarray
         Easting, northing and elevation of each datum, in metres.
     components : (n_data,) numpy.ndarray of str
-        What each datum is: ``"modulus"``, ``"tmi"``, ``"bx"``, ``"by"`` or ``"bz"``.
+        What each datum is: ``"modulus"``, ``"tmi"``, ``"bx"`` and so on, or a gradient.
     field : tuple of float
         Strength (nT), inclination and declination (degrees) of the inducing field.
     magnetization : tuple of float
@@ -78,6 +78,11 @@ class Result:
         What to distrust, with the remedy; and what was assumed or chosen for you.
     settings : dict
         The arguments and library versions that repeat the run.
+
+    Examples
+    --------
+    >>> result.body_at([(0, 0, -125), (150, 0, -125)]).tolist()
+    [1, 0]
     """
 
     mesh: TensorMesh
@@ -206,6 +211,12 @@ class Ensemble:
         ``_max``.
     warnings : list of str
         Failed members, and what the range of susceptibilities leaves open.
+
+    Examples
+    --------
+    >>> ensemble = mm.invert_ensemble(data, [0.1, 0.3], mesh=mesh, progress=False)
+    >>> np.unique(ensemble.frequency).tolist()  # in neither member, in the weaker, and in both
+    [0.0, 0.5, 1.0]
     """
 
     reference: Result
@@ -242,6 +253,12 @@ def load_result(path: PathLike) -> Result | Ensemble:
     -------
     Result or Ensemble
         Whichever was saved.
+
+    Examples
+    --------
+    >>> result.save("result.npz")
+    >>> mm.load_result("result.npz").bodies.equals(result.bodies)
+    True
     """
     header, arrays = read_archive(path, "result", FORMAT_VERSION)
     value = _unpack(header["content"], "result", arrays)

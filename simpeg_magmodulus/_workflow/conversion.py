@@ -11,7 +11,7 @@ from .._basics.threads import serial_blas
 from .._fitting.layout import TOTAL_FIELDS, Layout, plane_columns
 from .._fitting.levelling import line_levels
 from .._numerics.arrays import orthonormal
-from .._parts.data import SurveyData, as_survey_data
+from .._parts.data import SurveyData, as_survey_data, replaced
 from .._parts.receivers import ModulusReceiver
 from .._parts.survey import layout_of, make_survey
 from .dipoles import broad_field
@@ -21,6 +21,7 @@ from .screening import screen
 # An exact total field is converted again, less what it adds to the projection, until that changes
 # by less than this share of the anomaly: the conversion's own error is several times more.
 _SETTLED, _MOST_ROUNDS = 0.02, 4
+_STEPS, _ROUGH_STEPS = 60, 30  # of a layer's fit: for data to be inverted, and for a start
 
 
 def unpack(data: Any) -> tuple[Layout, np.ndarray, np.ndarray | None]:
@@ -91,6 +92,23 @@ def to_modulus(data: Data, *, total_field: str | None = None) -> Data:
     simpeg.Data
         One modulus a station in nT, in input order. From a single component, the standard
         deviations cover the conversion's own error, which is smooth and so does not average out.
+
+    Notes
+    -----
+    The modulus is ‖b‖, the length of the anomalous field. One component of b on a surface fixes the
+    other two, because b is the gradient of a harmonic potential, so any sources that fit that
+    component give all three.
+
+    References
+    ----------
+    Dampney, C. N. G. (1969). The equivalent source technique. Geophysics, 34, 39-53.
+
+    Examples
+    --------
+    >>> modulus = mm.to_modulus(data)
+    >>> peak = stations[modulus.dobs.argmax()]
+    >>> bool(np.hypot(*peak[:2]) < 50)  # it peaks over the body, which the total field does not
+    True
     """
     unpack(data)
     screening = screen(data, getattr(data, "topography", None))
@@ -99,14 +117,14 @@ def to_modulus(data: Data, *, total_field: str | None = None) -> Data:
     bad, stations = per_modulus(layout, screening.outliers), layout.spread(layout.stations)
     if layout.is_modulus or not bad.any():
         return (
-            modulus.replaced(survey=data.survey, dobs=data.dobs) if layout.is_modulus else modulus
+            replaced(modulus, survey=data.survey, dobs=data.dobs) if layout.is_modulus else modulus
         )
     stations = stations if len(stations) == len(bad) else stations[layout.triplets()[:, 0]]
     survey = make_survey([ModulusReceiver(stations)], layout.field)
     if unpack(modulus)[2] is None:
-        return modulus.replaced(survey=survey, notes=notes)
+        return replaced(modulus, survey=survey, notes=notes)
     deviations = np.where(bad, modulus.dobs.max(), modulus.standard_deviation)
-    return modulus.replaced(survey=survey, notes=notes, standard_deviation=deviations)
+    return replaced(modulus, survey=survey, notes=notes, standard_deviation=deviations)
 
 
 def per_modulus(layout: Layout, values: np.ndarray) -> np.ndarray:
@@ -115,7 +133,7 @@ def per_modulus(layout: Layout, values: np.ndarray) -> np.ndarray:
 
 
 @serial_blas()
-def convert(data: Data, total_field: str | None, level: bool) -> SurveyData:
+def convert(data: Data, total_field: str | None, level: bool, rough: bool = False) -> SurveyData:
     """Return the modulus of data with no bad stations, without their line levels if asked."""
     data = as_survey_data(data)
     layout, observed, deviations = unpack(data)
@@ -144,7 +162,9 @@ def convert(data: Data, total_field: str | None, level: bool) -> SurveyData:
         if level and (levels := line_levels(layout, anomaly, data.lines)).any():
             observed = observed - levels
             notes.append(f"Line levels of {levels.std():.2g} nT (rms) were taken out.")
-        broad, detail, depth, error = _equivalent_field(layout, observed, weights)
+        broad, detail, depth, error = _equivalent_field(
+            layout, observed, weights, _ROUGH_STEPS if rough else _STEPS
+        )
         modulus = np.linalg.norm(broad + detail, axis=1)
         # The layer's own share of the field is good to about a fifth.
         floor = np.hypot(error, 0.2 * np.sqrt(np.mean(np.sum(detail**2, axis=1))))
@@ -170,19 +190,19 @@ def convert(data: Data, total_field: str | None, level: bool) -> SurveyData:
 
 
 def _equivalent_field(
-    layout: Layout, observed: np.ndarray, weights: np.ndarray
+    layout: Layout, observed: np.ndarray, weights: np.ndarray, steps: int
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
     """Return the field of the deep dipoles and of the layer, and the layer's depth and error."""
     stations, (axis, along) = layout.stations, layout.component(*layout.names)
     if along is not None:
-        detail, depth, error = layer_field(stations, observed, weights, axis, along)
+        detail, depth, error = layer_field(stations, observed, weights, axis, steps, along)
         return np.zeros_like(detail), detail, depth, error * depth  # a gradient times its scale
     excess, trials = np.zeros(len(observed)), list[Trial]()
     for _ in range(_MOST_ROUNDS):
         projected = observed - excess
         broad = broad_field(stations, projected, weights, axis)
         detail, depth, error = layer_field(
-            stations, projected - broad @ axis, weights, axis, trials=trials
+            stations, projected - broad @ axis, weights, axis, steps, trials=trials
         )
         before, excess = excess, layout.measure(broad + detail) - (broad + detail) @ axis
         if np.abs(excess - before).max() < _SETTLED * np.ptp(observed):

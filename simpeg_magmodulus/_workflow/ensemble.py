@@ -76,6 +76,12 @@ def invert_ensemble(
     -----
     MagModulusWarning
         For each of the ensemble's ``warnings``.
+
+    Examples
+    --------
+    >>> ensemble = mm.invert_ensemble(data, [0.01, 0.1, 0.2], mesh=mesh, progress=False)
+    >>> ensemble.members.groupby("susceptibility")["ruled_out"].all().to_dict()
+    {0.01: True, 0.1: False, 0.2: False}
     """
     materials = _materials(susceptibilities)
     values = [nominal(material) for material in materials]

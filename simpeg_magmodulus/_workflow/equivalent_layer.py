@@ -9,7 +9,6 @@ from .._numerics.sensitivity.engine import Engine
 from .._numerics.sensitivity.geometry import Geometry
 from .coverage import extent, left_out, line_spacing, surface
 
-_ITERATIONS = 60
 _DAMPINGS = np.logspace(-4, 0.5, 19)  # as shares of the largest singular value
 _UP = np.array([0.0, 0.0, 1.0])
 Along = np.ndarray | None
@@ -32,9 +31,7 @@ class _Layer:
         self.edges = x, y, heights.min() + self.size * (np.arange(layers.max() + 2) - 0.5)
         self.cells = np.sort(layers * len(layers) + np.arange(len(layers)))
 
-    def engine(
-        self, stations: np.ndarray, sweeps: int = _ITERATIONS, along: Along = None
-    ) -> Engine:
+    def engine(self, stations: np.ndarray, sweeps: int, along: Along = None) -> Engine:
         """Return the layer's engine for these stations, or that of its derivative."""
         return working_engine(Geometry(stations, self.edges, self.cells, _UP, along=along), sweeps)
 
@@ -43,15 +40,21 @@ class _Fit:
     """Damped least squares for a layer and a plane, on block means of the stations."""
 
     def __init__(
-        self, layer: _Layer, axis: np.ndarray, along: Along, table: np.ndarray, tests: np.ndarray
+        self,
+        layer: _Layer,
+        axis: np.ndarray,
+        along: Along,
+        table: np.ndarray,
+        tests: np.ndarray,
+        steps: int,
     ) -> None:
         """Take rows of x, y, z, value and weight: those to fit, and those to predict."""
-        self.layer, self.axis, self.tests = layer, axis, tests
+        self.layer, self.axis, self.tests, self.steps = layer, axis, tests, steps
         stations, self.values, self.weights = block_means(
             table[:, :3], table[:, 3], table[:, 4], layer.depth / 4
         )
         everywhere = np.vstack([stations, tests[:, :3]])
-        self.engine = layer.engine(everywhere, along=along)
+        self.engine = layer.engine(everywhere, steps, along)
         offsets = (everywhere[:, :2] - stations[:, :2].mean(axis=0)) / layer.depth
         self.plane = np.column_stack([np.ones(len(offsets)), offsets])
 
@@ -71,7 +74,7 @@ class _Fit:
             )
 
         u, wanted = detrend(np.r_[self.values, self.tests[:, 3]])
-        steps = max(1, min(_ITERATIONS, n - 4, len(cells)))
+        steps = max(1, min(self.steps, n - 4, len(cells)))
         basis, predictions = np.zeros((steps, len(cells))), np.zeros((steps, len(wanted)))
         bidiagonal, length = np.zeros((steps + 1, steps)), np.linalg.norm(u)
         u = u / (length or 1)
@@ -95,7 +98,7 @@ class _Fit:
 Trial = tuple[float, float, _Layer]  # the error on left-out lines, the damping, and the layer
 
 
-def _search(table: np.ndarray, axis: np.ndarray, along: Along) -> list[Trial]:
+def _search(table: np.ndarray, axis: np.ndarray, along: Along, steps: int) -> list[Trial]:
     """Try ever deeper layers, while they predict left-out lines better."""
     stations = table[:, :3]
     spacing = line_spacing(stations)
@@ -105,7 +108,7 @@ def _search(table: np.ndarray, axis: np.ndarray, along: Along) -> list[Trial]:
     depth = max(spacing, min(extent(stations) / 25, 2 * spacing))
     while not trials or depth < extent(stations) / 3:
         layer = _Layer(stations, depth)
-        errors = _Fit(layer, axis, along, table[~out], tests).solve(_DAMPINGS)[1]
+        errors = _Fit(layer, axis, along, table[~out], tests, steps).solve(_DAMPINGS)[1]
         trials.append((float(errors.min()), _DAMPINGS[errors.argmin()], layer))
         if len(trials) > 1 and trials[-1][0] > 0.995 * trials[-2][0]:
             break
@@ -118,12 +121,14 @@ def layer_field(
     values: np.ndarray,
     weights: np.ndarray,
     axis: np.ndarray,
+    steps: int,
     along: Along = None,
     trials: list[Trial] | None = None,
 ) -> tuple[np.ndarray, float, float]:
     """Return the field, given its component along `axis` plus an unknown plane.
 
-    With `along`, the values are that component's derivative in that direction.
+    With `along`, the values are that component's derivative in that direction. Each fit takes
+    `steps` passes over the stations.
 
     The layer's depth and damping are those that best predict left-out stretches of line: a layer
     that is too shallow fits the lines as well, but invents field between them. A list given as
@@ -137,9 +142,9 @@ def layer_field(
         The layer's depth below the stations, and its error on the left-out lines.
     """
     table, trials = np.column_stack([stations, values, weights]), [] if trials is None else trials
-    trials[:] = trials or _search(table, axis, along)
+    trials[:] = trials or _search(table, axis, along, steps)
     error, damping, layer = min(trials, key=lambda trial: trial[0])
-    sources = _Fit(layer, axis, along, table, table[:0]).solve(np.array([damping]))[0][0]
+    sources = _Fit(layer, axis, along, table, table[:0], steps).solve(np.array([damping]))[0][0]
     return (
         layer.engine(stations, sweeps=1).forward(np.arange(len(sources)), sources),
         layer.depth,

@@ -5,7 +5,7 @@ from simpeg import Data
 from simpeg.potential_fields import magnetics
 
 from .._fitting.layout import COMPONENTS, GRADIENTS, Layout
-from .._parts.data import as_survey_data
+from .._parts.data import as_survey_data, replaced
 from .._parts.receivers import ModulusReceiver
 from .._parts.survey import layout_of, make_survey
 
@@ -39,7 +39,8 @@ def guide_of(data: Data) -> Data:
 def _part(data: Data, layout: Layout, name: str, kept: np.ndarray) -> Data:
     whole, stations = as_survey_data(data), layout.stations[layout.rows[kept]]
     receiver = ModulusReceiver(stations) if layout.is_modulus else magnetics.Point(stations, name)
-    return whole.replaced(
+    return replaced(
+        whole,
         survey=make_survey([receiver], layout.field),
         dobs=whole.dobs[kept],
         standard_deviation=whole.standard_deviation[kept],

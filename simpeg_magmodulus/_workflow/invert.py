@@ -111,6 +111,27 @@ def invert(
     -----
     MagModulusWarning
         For each of the result's ``warnings``.
+
+    Notes
+    -----
+    The stochastic epochs are Algorithm 1 of Li, Wang and Fan (2021). The manual's page on the
+    method gives its equations, and the steps that come before and after it.
+
+    References
+    ----------
+    Li, W., Wang, K. and Fan, T. (2021). A stochastic gradient descent approach with
+    partitioned-truncated singular value decomposition for large-scale inverse problems of magnetic
+    modulus data.
+
+    Examples
+    --------
+    >>> mesh = TensorMesh([[(25, 16)], [(25, 16)], [(25, 10)]], origin="CCN")
+    >>> true = mm.synthetic.voxelize(mesh, [mm.synthetic.ellipsoid((0, 0, -125), 75)])
+    >>> stations = np.random.default_rng(0).uniform((-300, -300, 40), (300, 300, 40), (400, 3))
+    >>> data = mm.synthetic.make_data(mesh, 0.1 * true, stations, (50_000, 60, 0), kind="tmi")
+    >>> result = mm.invert(data, 0.1, mesh=mesh, progress=False)
+    >>> len(result.bodies), round(result.bodies["elevation"][0] / 5) * 5
+    (1, -125)
     """
     material = check_material(susceptibility)
     if resume and checkpoint is None:

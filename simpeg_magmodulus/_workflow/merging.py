@@ -13,7 +13,7 @@ from simpeg.potential_fields import magnetics
 from .._fitting.misfit import Misfit
 from .._numerics.levelset.grid import Grid
 from .._numerics.sensitivity.choice import working_engine
-from .._parts.data import SurveyData, as_survey_data
+from .._parts.data import SurveyData, as_survey_data, replaced
 from .._parts.survey import layout_of, make_survey
 from .._results.result import Result
 
@@ -58,7 +58,8 @@ class Merging:
         full, layout = self.full, layout_of(self.full.survey)
         origin = layout.stations[0]
         stations = origin + self.matrix @ (layout.stations - origin)
-        return full.replaced(
+        return replaced(
+            full,
             survey=make_survey([magnetics.Point(stations, list(layout.names))], layout.field),
             dobs=self.matrix @ full.dobs,
             standard_deviation=np.sqrt(self.matrix.power(2) @ full.standard_deviation**2),
@@ -95,9 +96,13 @@ class Merging:
         cells = np.flatnonzero(filled := misfit.filled)
         ratios, moments = forward.sources(cells)
         chi = misfit.map.susceptibility * filled[cells]
-        geometry = replace(forward.geometry, stations=layout.stations)
-        engine = working_engine(geometry, 1, len(cells) / len(filled))
-        field = engine.forward(cells, ratios * chi, moments=moments)
+        used = cells if len(cells) else [0]  # an engine for all the cells would take gigabytes
+        geometry = replace(
+            forward.geometry, stations=layout.stations, cells=forward.geometry.cells[used]
+        )
+        field = working_engine(geometry, 1).forward(
+            np.arange(len(cells)), ratios * chi, moments=moments
+        )
         added = misfit.anomaly - dataset.layout.measure(forward.field(cells, chi))
         smooth = CubicSpline(self.matrix @ self.along, np.column_stack([added, result.regional]))
         added, regional = smooth(self.along).T.copy()
@@ -115,11 +120,11 @@ class Merging:
 
 
 def merging_of(data: Data, outliers: np.ndarray, grid: Grid) -> Merging | None:
-    """Return how to merge one component on lines above ground, or None if it gains little."""
+    """Return how to merge stations above ground that lie on lines, or None if it gains little."""
     full, layout = as_survey_data(data), layout_of(data.survey)
     if len(full.dobs) < _LARGE or full.gridded or full.converted:  # whose errors do not average
         return None
-    if len(layout.names) > 1 or layout.is_modulus or layout.downhole.any():
+    if len(layout.names) > 1 or layout.is_modulus:
         return None
     steps = np.linalg.norm(np.diff(layout.stations, axis=0), axis=1)
     steps /= _STRETCH * _distance(layout.stations, grid)

@@ -20,7 +20,9 @@ _PROFILE = (
 _LAYERS = 32, 48  # the fewest (unless the survey is too small for them) and the most
 _SHALLOWEST = 24  # layers, where there would be too many cells
 _MARGIN = 6  # cells beyond the outermost stations, for a body that runs out of the survey
-_CELLS, _CELLS_PER_ROOT = 330_000, 5700  # the most cells, or this times the root of the stations
+# The most cells are this times the root of the stations, within limits. The upper one keeps a run
+# within a laptop's memory: a district that needs finer cells goes in tiles.
+_CELLS_PER_ROOT, _CELLS = 5700, (330_000, 3_000_000)
 
 
 def design_mesh(
@@ -40,7 +42,7 @@ def design_mesh(
     for size in sizes[np.argmin(np.abs(np.log(sizes / wanted))) :]:
         n_layers = round(min(np.clip(_DEPTH * width / size, *_LAYERS), _DEEPEST * side / size))
         first, counts = _columns(stations[:, :2] / size, n_layers)
-        room = int(max(_CELLS, _CELLS_PER_ROOT * np.sqrt(len(stations))) / counts.prod())
+        room = int(np.clip(_CELLS_PER_ROOT * np.sqrt(len(stations)), *_CELLS) / counts.prod())
         if room >= min(n_layers, _SHALLOWEST):  # give up depth before changing the cells
             n_layers = min(n_layers, room)
             break

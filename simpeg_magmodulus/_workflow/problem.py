@@ -20,7 +20,7 @@ from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
 from .._numerics.sensitivity.svd import SVDEngine
 from .._parts.constraints import held_cells
-from .._parts.data import as_survey_data
+from .._parts.data import as_survey_data, replaced
 from .._parts.directives.magnetization import NO_DIRECTION
 from .._parts.maps import BODY_SHARE, LevelSetMap
 from .._parts.meshes import check_active, check_mesh, make_grid
@@ -88,7 +88,7 @@ class Problem:
         if self.fit == "modulus":
             modulus = convert(self.guide, self.total_field, level=self.background == "auto")
         else:
-            modulus = convert(self.guide, "projected", level=False)
+            modulus = convert(self.guide, "projected", level=False, rough=True)
         return with_deviations(modulus)[0]
 
     @property
@@ -250,7 +250,7 @@ def prepare(
     for mask, held in zip(masks, held_cells(chi_map, inside, outside), strict=True):
         mask[np.flatnonzero(active)[held]] = True
     merging = None
-    if background == "auto" and fit == "measured":
+    if background == "auto" and fit == "measured" and guide is data:
         merging = merging_of(data, outliers, chi_map.grid)
     if merging is not None:
         data = guide = merging.data
@@ -305,7 +305,7 @@ def with_deviations(data: Data) -> tuple[Data, list[str]]:
                 size = anomaly[kept].max() if layout.is_modulus else anomaly[kept].std()
                 floors[kept] = floor * (size or np.abs(anomaly).max())
                 rules.append(f"{floors[kept][0]:.3g} {unit}{place}")
-    chosen = as_survey_data(data).replaced(standard_deviation=share * np.abs(anomaly) + floors)
+    chosen = replaced(as_survey_data(data), standard_deviation=share * np.abs(anomaly) + floors)
     rule = f"{share:.0%} of its anomaly plus {' or '.join(rules)}"
     return chosen, [f"The data have no uncertainties, so each is given {rule}."]
 

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from simpeg import Data
 
 from .._numerics.ground.bad_stations import misplaced, spikes
-from .._parts.data import SurveyData, as_survey_data
+from .._parts.data import SurveyData, as_survey_data, replaced
 from .._parts.survey import layout_of, make_survey
 
 _MOST_NAMED = 12
@@ -64,7 +64,7 @@ def screen(data: Data, ground: np.ndarray | float | None) -> Screening:
     ]
     if warnings:
         values = np.maximum(values, 0) if layout.is_modulus else values
-        data = data.replaced(survey=make_survey(receivers, layout.field), dobs=values)
+        data = replaced(data, survey=make_survey(receivers, layout.field), dobs=values)
     return Screening(data, spiked | moved, warnings)
 
 

@@ -19,7 +19,7 @@ from .._parts.optimization import check_surface
 
 #: How strongly each kind of start leans toward the cells that the data see least.
 STYLES = {"data": 1.0, "shallow": 0.75, "deep": 1.2}
-_ITERATIONS = 100
+_ITERATIONS = 50
 _MOST_CELLS = 150_000
 
 

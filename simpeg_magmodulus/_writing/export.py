@@ -100,6 +100,12 @@ def write_outputs(
     -------
     pathlib.Path
         The report, ``report.html`` in `directory`.
+
+    Examples
+    --------
+    >>> report = mm.write_outputs(result, "run")
+    >>> os.path.exists("run/bodies.csv")
+    True
     """
     directory = Path(directory)
     check_directory(directory, overwrite)

@@ -100,7 +100,6 @@ class Covariance:
         return np.column_stack([self.points, self.weights, self.envelope, self.activity])
 
 
-
 def azimuthal_harmonics(field: np.ndarray, axis: np.ndarray) -> np.ndarray:
     """Return the harmonics for rock magnetized along `field` and measured along `axis`."""
     azimuths = np.arange(16) * np.pi / 8

@@ -9,13 +9,13 @@ from .grid import Grid
 
 def stiffness(grid: Grid, band: np.ndarray) -> sp.csr_matrix:
     """Return minus the seven-point Laplacian among the band's cells, with no flux out of it."""
-    others = grid.neighbours[band][:, 1::2]
-    places = np.minimum(np.searchsorted(band, others), len(band) - 1)
-    rows, axes = np.nonzero(band[places] == others)
-    links = sp.csr_matrix(
-        (grid.spacing[axes] ** -2.0, (rows, places[rows, axes])), (len(band),) * 2
-    )
-    return sp.csgraph.laplacian(links + links.T).tocsr()
+    numbers = np.full(grid.n_cells + 1, -1, np.int32)
+    numbers[band] = own = np.arange(len(band))
+    columns = np.column_stack([numbers[grid.neighbours[band]], own])
+    entries = (columns >= 0) * np.r_[-np.repeat(grid.spacing**-2.0, 2), 0]
+    entries[:, -1] = -entries.sum(axis=1)
+    starts = np.r_[0, np.cumsum(np.sum(kept := columns >= 0, axis=1))]
+    return sp.csr_matrix((entries[kept], columns[kept], starts), (len(band),) * 2)
 
 
 def implicit_change(

@@ -45,6 +45,14 @@ class FitBackground(FitRegional):
     ----------
     Vecchia, A. V. (1988). Estimation and model identification for continuous spatial
     processes. Journal of the Royal Statistical Society B, 50, 297-312.
+
+    Examples
+    --------
+    >>> data.dobs[7] += 5000  # a spike
+    >>> steps = mm.default_directives(background=mm.FitBackground())
+    >>> level_set = BaseInversion(problem, steps).run(start)
+    >>> np.flatnonzero(optimizer.state.outliers).tolist()
+    [7]
     """
 
     def __init__(self, lines: ArrayLike | None = None, outliers: ArrayLike | None = None) -> None:

@@ -56,6 +56,16 @@ class LevelSetDirective(InversionDirective):
     Override `open`, ``endIter`` or `close`. Read and edit `state` there, and after an edit call
     ``self.opt.update()``. The package's own directives put themselves in the order that they need;
     any other acts where it is listed.
+
+    Examples
+    --------
+    >>> class Count(mm.LevelSetDirective):
+    ...     def endIter(self):
+    ...         self.memory["bodies"] = len(self.state.bodies)
+    >>> count = Count()
+    >>> level_set = BaseInversion(problem, [count]).run(start)
+    >>> count.memory
+    {'bodies': 1}
     """
 
     def __init__(self) -> None:

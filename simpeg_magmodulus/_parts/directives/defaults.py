@@ -37,6 +37,13 @@ def default_directives(
     -------
     list of simpeg.directives.InversionDirective
         New directives, ending with a `RecordHistory`.
+
+    Examples
+    --------
+    >>> steps = mm.default_directives(background=mm.FitBackground())
+    >>> level_set = BaseInversion(problem, steps).run(start)
+    >>> int(steps[-1].history["n_bodies"].iloc[-1])
+    1
     """
     return [
         RemoveSpecks(),

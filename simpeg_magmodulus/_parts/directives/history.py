@@ -32,7 +32,15 @@ def _stage(component: str) -> str:
 
 @acts_at(Turn.RECORD)
 class RecordHistory(LevelSetDirective):
-    """Keeps one row of figures for each epoch."""
+    """Keeps one row of figures for each epoch.
+
+    Examples
+    --------
+    >>> record = mm.RecordHistory()
+    >>> level_set = BaseInversion(problem, [record]).run(start)
+    >>> len(record.history)
+    40
+    """
 
     @property
     def history(self) -> pd.DataFrame:

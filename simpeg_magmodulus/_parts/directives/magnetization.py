@@ -56,6 +56,13 @@ class EstimateMagnetization(LevelSetDirective):
     Each body's ``direction_error`` is the standard deviation of its least certain turn when all
     bodies may also deform smoothly by a few cells, with 2° added in quadrature for the corners
     that a smooth shape lacks. With demagnetization, the direction is that before it.
+
+    Examples
+    --------
+    >>> steps = [mm.EstimateMagnetization(), *mm.default_directives()]
+    >>> level_set = BaseInversion(problem, steps).run(start)
+    >>> round(simulation.magnetization[0] / 5) * 5
+    60
     """
 
     def __init__(self, *, per_body: bool = False) -> None:

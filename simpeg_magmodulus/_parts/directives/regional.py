@@ -16,6 +16,14 @@ class FitRegional(LevelSetDirective):
     """Fits a plane to the residual of each total-field or component survey, every epoch.
 
     The simulation's ``dpred`` includes the plane from then on. Modulus surveys are left alone.
+
+    Examples
+    --------
+    >>> data.dobs += 300
+    >>> regional = mm.FitRegional()
+    >>> level_set = BaseInversion(problem, [regional]).run(start)
+    >>> round(regional.regional.mean() / 10) * 10
+    300
     """
 
     @property

@@ -21,6 +21,13 @@ class AssignRocks(LevelSetDirective):
     ----------
     rocks : list of Rock
         The rocks. All but one need marks.
+
+    Examples
+    --------
+    >>> rocks = mm.AssignRocks([mm.Rock(0.2, near=[(0, 0)], name="skarn"), mm.Rock(0.1)])
+    >>> level_set = BaseInversion(problem, [rocks, *mm.default_directives()]).run(start)
+    >>> [body.rock for body in optimizer.state.bodies.values()]
+    ['skarn']
     """
 
     def __init__(self, rocks: Sequence[Rock]) -> None:

@@ -46,6 +46,13 @@ class StepDecay(LevelSetDirective):
     final : float, optional
         The CFL number after the optimizer's ``maxIter`` epochs. It falls slowly at first, while
         the bodies may have far to go.
+
+    Examples
+    --------
+    >>> record = mm.RecordHistory()
+    >>> level_set = BaseInversion(problem, [mm.StepDecay(0.05), record]).run(start)
+    >>> record.history["cfl"].round(2).iloc[[0, -1]].tolist()
+    [0.3, 0.05]
     """
 
     def __init__(self, final: float = 0.03) -> None:
@@ -83,6 +90,14 @@ class AdaptH1Weight(LevelSetDirective):
     keep_beta : bool, optional
         Leave β alone if it was set to anything but SimPEG's default of 1, and from the moment
         that another directive changes it.
+
+    Examples
+    --------
+    >>> record = mm.RecordHistory()
+    >>> level_set = BaseInversion(problem, [mm.AdaptH1Weight(), record]).run(start)
+    >>> first, last = record.history["beta"].iloc[[0, -1]]
+    >>> last < first / 10
+    True
     """
 
     def __init__(self, tension: float = 0.3, *, keep_beta: bool = False) -> None:
@@ -135,6 +150,13 @@ class NewtonFinish(LevelSetDirective):
     ----------
     gain : float, optional
         Change when an epoch lowers the misfit by less than this share.
+
+    Examples
+    --------
+    >>> record = mm.RecordHistory()
+    >>> level_set = BaseInversion(problem, [mm.NewtonFinish(), record]).run(start)
+    >>> record.history["method"].unique().tolist()
+    ['stochastic', 'newton']
     """
 
     def __init__(self, gain: float = 0.1) -> None:
@@ -171,6 +193,13 @@ class StopWhenSteady(LevelSetDirective):
         Stop when less than this share of the bodies' volume moved between two looks.
     every : int, optional
         Epochs between looks.
+
+    Examples
+    --------
+    >>> steps = [mm.NewtonFinish(), mm.StepDecay(), mm.StopWhenSteady(change=0.1)]
+    >>> level_set = BaseInversion(problem, steps).run(start)
+    >>> optimizer.iter < optimizer.maxIter
+    True
     """
 
     def __init__(self, change: float = 0.04, every: int = 4) -> None:

@@ -36,6 +36,22 @@ class SimplifyBodies(LevelSetDirective):
     tolerance : float, optional
         By how many noise variances a shape may raise the misfit. A free form fits about 15 of
         them by chance.
+
+    Notes
+    -----
+    Shapes are compared by minus twice the logarithm of their evidence, in Laplace's approximation:
+    χ² + ‖p‖² + ln det(I + JᵀJ) + 25 for each body. Here p is the parameters' departure from their
+    prior, and J the derivative of the weighted data, both in the prior's standard deviations.
+
+    References
+    ----------
+    MacKay, D. J. C. (1992). Bayesian interpolation. Neural Computation, 4, 415-447.
+
+    Examples
+    --------
+    >>> level_set = BaseInversion(problem, [mm.NewtonFinish(), mm.SimplifyBodies()]).run(start)
+    >>> [body.shape.name for body in optimizer.state.bodies.values()]
+    ['sphere']
     """
 
     def __init__(self, tolerance: float = 30.0) -> None:

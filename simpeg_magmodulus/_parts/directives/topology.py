@@ -29,6 +29,13 @@ class SeedBodies(LevelSetDirective):
         By how many noise variances a seed must lower the misfit.
     every : int, optional
         Epochs between looks.
+
+    Examples
+    --------
+    >>> astray = 30 - np.linalg.norm(mesh.cell_centers - (-160, -160, -210), axis=1)
+    >>> level_set = BaseInversion(problem, [mm.SeedBodies(every=1)]).run(astray)
+    >>> mm.synthetic.overlap(level_set, true) > 0.5
+    True
     """
 
     def __init__(self, significance: float = 20.0, every: int = 4) -> None:
@@ -145,6 +152,13 @@ class RemoveSpecks(LevelSetDirective):
         By how many noise variances a body must lower the misfit to stay.
     every : int, optional
         Epochs between looks.
+
+    Examples
+    --------
+    >>> speck = 25 - np.linalg.norm(mesh.cell_centers - (-150, -150, -210), axis=1)
+    >>> level_set = BaseInversion(problem, [mm.RemoveSpecks()]).run(np.maximum(start, speck))
+    >>> len(optimizer.state.bodies)
+    1
     """
 
     def __init__(self, significance: float = 20.0, every: int = 4) -> None:

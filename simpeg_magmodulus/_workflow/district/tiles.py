@@ -84,6 +84,12 @@ def invert_tiles(
     -----
     MagModulusWarning
         If some tiles failed. If all did, a ``RuntimeError`` is raised.
+
+    Examples
+    --------
+    >>> table = mm.invert_tiles(data, 0.1, "district", size=1000, progress=False)
+    >>> table["tile"].tolist()
+    ['E1N1']
     """
     return run_district(
         data, susceptibility, folder, size, client, progress, overwrite, options, {}

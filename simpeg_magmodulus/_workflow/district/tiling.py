@@ -9,7 +9,7 @@ import numpy as np
 from ..._basics.checks import check_finite
 from ..._fitting.layout import Layout
 from ..._fitting.rocks import Rock
-from ..._parts.data import SurveyData
+from ..._parts.data import SurveyData, replaced
 from ..._parts.survey import make_survey
 from ..physics import Material
 
@@ -64,7 +64,8 @@ def data_of(tile: Tile, data: SurveyData, layout: Layout, weighted: bool) -> Sur
             receivers.append(copy(receiver))
             receivers[-1].locations = receiver.locations[held]
     kept = layout.spread(tile.holds(layout.stations))
-    return data.replaced(
+    return replaced(
+        data,
         survey=make_survey(receivers, layout.field),
         dobs=data.dobs[kept],
         standard_deviation=data.standard_deviation[kept] if weighted else None,

@@ -26,6 +26,10 @@ def plot_convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> mm.plot_convergence(result).figure.savefig("convergence.png")
     """
     if not isinstance(result, Result):
         raise TypeError(
@@ -67,6 +71,11 @@ def plot_misfit(ensemble: Ensemble, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> ensemble = mm.invert_ensemble(data, [0.01, 0.1], mesh=mesh, progress=False)
+    >>> mm.plot_misfit(ensemble).figure.savefig("misfit.png")
     """
     if not isinstance(ensemble, Ensemble):
         raise TypeError("plot_misfit takes an Ensemble. For one result, use plot_convergence.")

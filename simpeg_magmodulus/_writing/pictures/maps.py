@@ -45,6 +45,10 @@ def plot_data(
     -------
     matplotlib.axes.Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> mm.plot_data(result, "residual").figure.savefig("residual.png")
     """
     if not isinstance(result, Result):
         raise TypeError("plot_data takes a Result. For an ensemble, pass ensemble.reference.")

@@ -53,6 +53,11 @@ def write_report(
     -------
     pathlib.Path
         The file written.
+
+    Examples
+    --------
+    >>> mm.write_report(result, "report.html").name
+    'report.html'
     """
     refuse_existing(path, overwrite)
     return write_page(result, Path(path), true_model, MOST_SLICED)

@@ -59,6 +59,10 @@ def plot_plan(
     -------
     matplotlib.axes.Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> mm.plot_plan(result, elevation=-125, true_model=true).figure.savefig("plan.png")
     """
     return _plot_slice(result, 2, elevation, true_model, ax)
 
@@ -90,6 +94,10 @@ def plot_section(
     -------
     matplotlib.axes.Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> mm.plot_section(result, northing=0, true_model=true).figure.savefig("section.png")
     """
     if easting is None:
         return _plot_slice(result, 1, northing, true_model, ax)

@@ -32,6 +32,10 @@ def plot_summary(result: Result, *, true_model: np.ndarray | None = None) -> Fig
     -------
     matplotlib.figure.Figure
         A new figure that pyplot does not know of: show it in a notebook, or call ``savefig``.
+
+    Examples
+    --------
+    >>> mm.plot_summary(result).savefig("summary.png")
     """
     truth = true_cells(result.mesh, true_model)
     figure = Figure(figsize=(13, 7.6), layout="constrained")
