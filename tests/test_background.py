@@ -123,6 +123,22 @@ def test_the_target_is_found_and_the_rest_is_background(ground, tmp_path):
     assert f"{result.explained:.0%} of the anomaly" in page
 
 
+def test_a_weak_rock_that_fits_the_host_does_not_rule_out_the_true_one(ground):
+    scene, parts = ground
+    cells = mm.synthetic.voxelize(
+        scene.mesh, [mm.synthetic.prism((0, 1440), (200, 400), (-320, 0))]
+    )
+    unit = mm.synthetic.make_data(
+        scene.mesh, 0.02 * cells, scene.stations, FIELD, kind="tmi"
+    ).dclean
+    data = data_of(scene, sum(parts.values()) + unit)
+    ensemble = mm.invert_ensemble(
+        data, [CHI / 4, CHI, 2 * CHI], starting_models=["data"], mesh=scene.mesh, simplify=False
+    )
+    assert ensemble.members["misfit"][1] > 1.1 * ensemble.members["misfit"][0]
+    assert not ensemble.members["ruled_out"][1:].any()
+
+
 @pytest.mark.parametrize("names", [("host", "levels", "noise"), ("noise",)])
 def test_no_target_gives_no_body(ground, names, tmp_path):
     scene, parts = ground

@@ -14,13 +14,18 @@ _SIGNIFICANCE = 80  # noise variances by which a member may fit worse than the b
 _WHITE = 1.5  # times the white variance, beyond which that of blocks is coherent
 
 
-def compare(problem: Problem, results: dict[int, Result]) -> tuple[dict[int, float], float]:
-    """Return each member's mean squared residual, and the limit above which one is ruled out.
+def compare(
+    problem: Problem, results: dict[int, Result], susceptibilities: dict[int, float]
+) -> tuple[dict[int, float], list[int]]:
+    """Return each member's mean squared residual, and the members that are ruled out.
 
     Each member has a background of its own, which would hide its faults. So all are measured
     against one: that of the member whose bodies explain the most. Where even the best leaves a
     coherent residual, half of that again is allowed: the model is then too simple for small
     differences to mean anything.
+
+    A weak rock can take the host's anomalies for bodies, and so fit far better than the true one.
+    Against a learned background, therefore, only members weaker than the best are ruled out.
     """
     if (merging := problem.merging) is not None:
         results = {number: merging.as_fitted(result) for number, result in results.items()}
@@ -41,10 +46,12 @@ def compare(problem: Problem, results: dict[int, Result]) -> tuple[dict[int, flo
     white, variance, n_blocks, _ = misfit.noise(_residual(misfit, results[best]))
     coherent = max(0.0, variance - _WHITE * white) * n_blocks
     limit = values[best] + _SIGNIFICANCE * variance + coherent / 2
-    count = np.count_nonzero(misfit.weights)
+    weaker = [number for number in results if susceptibilities[number] < susceptibilities[best]]
+    suspects = results if misfit.linear.factor is None else weaker
+    ruled_out, count = [n for n in suspects if values[n] > limit], np.count_nonzero(misfit.weights)
     if problem.background == "plane":
-        return {number: result.misfit for number, result in results.items()}, limit / count
-    return {number: float(value / count) for number, value in values.items()}, limit / count
+        return {number: result.misfit for number, result in results.items()}, ruled_out
+    return {number: float(value / count) for number, value in values.items()}, ruled_out
 
 
 def _residual(misfit: Misfit, result: Result) -> np.ndarray:

@@ -20,7 +20,7 @@ def summarize(problem: Problem, members: pd.DataFrame, outcomes: list[Result | s
     results = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Result)}
     if not results:
         raise RuntimeError(f"Every member of the ensemble failed. The first: {outcomes[0]}")
-    misfits, limit = compare(problem, results)
+    misfits, ruled_out = compare(problem, results, dict(members["susceptibility"]))
     figures = {
         k: {
             "misfit": misfits[k],
@@ -33,7 +33,7 @@ def summarize(problem: Problem, members: pd.DataFrame, outcomes: list[Result | s
         for k, result in results.items()
     }
     members = members.join(pd.DataFrame.from_dict(figures, orient="index"))
-    members["ruled_out"] = members["misfit"] > limit
+    members["ruled_out"] = members.index.isin(ruled_out)
     members["error"] = [outcome if isinstance(outcome, str) else "" for outcome in outcomes]
 
     accepted = members[~members["ruled_out"] & (members["error"] == "")]
