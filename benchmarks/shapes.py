@@ -31,7 +31,7 @@ import simpeg_magmodulus as mm
 from harness import main, table, together
 from measures import load_model, recovered, score, voxels
 
-DYKE_SEEDS, OTHER_SEEDS = range(100, 103), range(100, 102)
+DYKE_SEEDS, OTHER_SEEDS = range(200, 203), range(200, 202)
 MODELS = "do27", "flinflon", "pinga_complex", "do27_real"
 VOXELS = 60_000  # SimPEG stores every sensitivity, so its cells are larger than ours
 PATCH = 100.0  # metres: the radius over which a local dip is measured

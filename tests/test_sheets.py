@@ -1,6 +1,8 @@
 """Shapes against independent fields, and dykes and folds from data that cells made."""
 
+import importlib
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -223,3 +225,12 @@ def test_compact_bodies_are_no_sheets_and_a_round_one_has_no_plane(small, invert
         2,
         0,
     ]
+
+
+def test_a_large_deep_lump_does_not_keep_a_dyke_from_being_sought(monkeypatch):
+    """In this host the level set ends as one lump of 3,000 cells, which explains little."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    scene = importlib.import_module("sheets").make("dyke", 100, host=True)
+    body = mm.invert(scene.data, scene.susceptibility, **scene.options).bodies.iloc[0]
+    assert "sheet" in body["shape"]
+    assert body["thickness"] == pytest.approx(scene.arrays["thickness"], rel=0.2)

@@ -4,16 +4,22 @@ import numpy as np
 
 from ..._basics.checks import check_positive
 from ..._fitting.jacobian import Jacobian
+from ..._fitting.layout import plane_columns
 from ..._fitting.patches import PatchModel, is_compact
 from ..._fitting.shapes.adoption import adopt
 from ..._fitting.shapes.choice import Choice
 from ..._fitting.shapes.traces import find_traces
+from ..._numerics.arrays import orthonormal
+from ..._numerics.levelset.bodies import Body
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_BODIES, _MOST_CELLS = 150, 60_000  # a few dykes can make this many beads
 # A body of over so many cells, whose texture is over this share of its field, is far from uniform.
 # Shapes in and around it would only fit that texture, differently in every window.
 _MASSIVE, _TEXTURED = 1000, 0.03
+# The texture is that body's own if it alone explains this much of the data. A lump that stands in
+# for the deep part of a sheet is as large, and leaves as much texture, but explains less.
+_DOMINANT = 0.8
 
 
 @acts_at(Turn.SIMPLIFY)
@@ -29,7 +35,7 @@ class SimplifyBodies(LevelSetDirective):
 
     Problems with over 150 bodies or 60,000 filled cells are left as they are, and solids are tried
     only for up to 30 bodies. All keep their free forms, too, if the largest fills over 1,000
-    cells and the background shows it to be far from uniform.
+    cells, explains over 80 % of the anomaly, and is shown by the background to be far from uniform.
 
     Parameters
     ----------
@@ -75,7 +81,7 @@ class SimplifyBodies(LevelSetDirective):
         in_ground = misfit.linear.factor is not None
         if not (bodies or in_ground):
             return
-        if in_ground and bodies and bodies[0].volume > _MASSIVE and self._is_textured():
+        if in_ground and bodies and self._is_massive_and_textured(bodies[0]):
             return
         choice = self._choice(everywhere=in_ground)
         choice.choose_sheets(find_traces(choice.fitter) if in_ground else [])
@@ -100,10 +106,23 @@ class SimplifyBodies(LevelSetDirective):
             misfit.fit_regional()
             self.opt.update()
 
-    def _is_textured(self) -> bool:
-        """Return whether the bodies' own texture, the background's last term, is strong."""
-        variances = self.state.memory["background"]["variances"]
-        return any(own[-1] > _TEXTURED**2 for own in variances if len(own))
+    def _is_massive_and_textured(self, body: Body) -> bool:
+        """Return whether one large, uneven body makes most of the anomaly in some survey."""
+        misfit, variances = self.opt.misfit, self.state.memory["background"]["variances"]
+        textured = any(own[-1] > _TEXTURED**2 for own in variances if len(own))  # the last term
+        if body.volume <= _MASSIVE or not textured:
+            return False
+        for dataset in misfit.datasets:
+            layout, used = dataset.layout, misfit.weights[dataset.span] > 0
+            own = layout.measure(
+                dataset.forward.field(body.cells, misfit.map.susceptibility * body.filled)
+            )
+            both = np.column_stack([dataset.observed, dataset.observed - own])[used]
+            plane = orthonormal(plane_columns(layout)[used])
+            anomaly, left = np.sum((both - plane @ (plane.T @ both)) ** 2, axis=0)
+            if left < (1 - _DOMINANT) * anomaly:
+                return True
+        return False
 
     def _choice(self, everywhere: bool = False) -> Choice:
         """Return the present bodies, with patches that are fine near them or everywhere."""
