@@ -3,15 +3,18 @@
 The folder is needed only for models/ground_a.npz and ground_b.npz, which are left out without it.
 """
 
+import re
 from itertools import product
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.interpolate import griddata
 
 import simpeg_magmodulus as mm
 from harness import main, table, together
 from measures import FOLDER, score, voxels
-from scenes import MESH, SUSCEPTIBILITY, TROUBLES, Scene, ground_scene
+from scenes import MESH, SIDE, SUSCEPTIBILITY, TROUBLES, Scene, ground_scene
 
 SEEDS = range(10)  # the defaults were chosen on seeds from 100
 GIVEN = [name for name in "ab" if (FOLDER / f"models/ground_{name}.npz").exists()]
@@ -130,5 +133,33 @@ def picture():
     figure.savefig("ground.png", dpi=70)
 
 
+def grid():
+    """Follow docs/target.md on a scene's gridded lines, and compare its hole with the truth."""
+    import rasterio
+
+    scene, corner = ground_scene(20, (52_080, -53.35, 6.66), 60), np.array([454_000, 7_555_000, 0])
+    values = scene.data("targets", "noise", "host", "cover", "regional").dobs
+    nodes = tuple(np.meshgrid(np.arange(25, SIDE, 25), np.arange(25, SIDE, 25)[::-1]))
+    image = griddata(scene.stations[:, :2], values, nodes, "cubic")
+    place = rasterio.Affine(25, 0, corner[0] + 12.5, 0, -25, corner[1] + SIDE - 12.5)
+    with rasterio.open(
+        "tmi.tif", "w", "GTiff", *image.shape, 1, "EPSG:32754", place, "float32"
+    ) as file:
+        file.write(image, 1)
+    page, names = (Path(__file__).parents[1] / "docs/target.md").read_text("utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+
+    x, z = np.meshgrid(MESH.cell_centers_x, MESH.cell_centers_z)
+    points = np.c_[x.ravel(), np.full(x.size, names["north"] - corner[1]), z.ravel()]
+    true = voxels(MESH, scene.true > 0).body_at(points).reshape(x.shape)
+    names["section"].contour(x + corner[0], z, true, [0.5], colors="k", linestyles="--")
+    names["section"].set(xlim=(names["east"] - 600, names["east"] + 600), ylim=(-750, 60))
+    names["figure"].savefig("target.png", dpi=75)
+    inside = z[true[:, np.abs(x[0] + corner[0] - names["east"]).argmin()] > 0, 0]
+    print("The hole is in a true body at", inside)
+    for number in np.unique(scene.true)[1:]:
+        print("True centre", MESH.cell_centers[scene.true == number].mean(axis=0) + corner)
+
+
 if __name__ == "__main__":
-    main({part.__name__: part for part in (troubles, modulus, picture)})
+    main({part.__name__: part for part in (troubles, modulus, picture, grid)})

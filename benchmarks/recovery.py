@@ -250,7 +250,7 @@ def one_ensemble(seed):
 
 
 def ensembles():
-    found = together(one_ensemble, [(seed,) for seed in RANDOM_SEEDS[:20]])
+    found = together(one_ensemble, [(seed,) for seed in RANDOM_SEEDS[:12]])
     top, bottom, top_width, bottom_width, moment = np.vstack([rows for rows, _ in found]).T
     rows = [
         ["Range covers the true top", f"{top.mean():.0%}"],

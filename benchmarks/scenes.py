@@ -117,15 +117,16 @@ def flight_lines(rng, spacing, height):
     return np.reshape([*plan, up], (3, -1)).T, np.indices(along.shape)[0].ravel()
 
 
-def ground_scene(seed):
+def ground_scene(seed, field=None, height=None):
     """Return a scene. The field, line spacing, height, and host's strength and texture all vary."""
     rng = np.random.default_rng([11, seed])
-    field = (
+    drawn = (
         rng.uniform(35_000, 58_000),
         rng.choice([-1, 1]) * rng.uniform(20, 85),
         rng.uniform(-25, 25),
     )
-    stations, lines = flight_lines(rng, rng.choice([75, 100, 150]), rng.uniform(40, 70))
+    field, spacing, flown = field or drawn, rng.choice([75, 100, 150]), rng.uniform(40, 70)
+    stations, lines = flight_lines(rng, spacing, height or flown)
     true, n = rough_bodies(rng), (SIDE + 2 * _ROCK_MARGIN) // _ROCK_CELL
 
     # Host rock with a grain, crossed by a unit three times as magnetic.

@@ -14,6 +14,7 @@ import pytest
 from discretize import TensorMesh
 
 import simpeg_magmodulus as mm
+from grid_files import geotiff
 from simpeg_magmodulus._command.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -27,28 +28,36 @@ PAGES = [
 pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
 
 
-@pytest.fixture(scope="module")
-def stand_in():
-    """A synthetic survey at Osborne, with the columns of the real file."""
+def anomaly(x, y, height):
+    """Return the total field of one body at Osborne, under a lattice of stations."""
     mesh = TensorMesh([[(50, 12)]] * 3, (455_700, 7_556_200, -500))
     true = mm.synthetic.voxelize(
         mesh, [mm.synthetic.ellipsoid((456_000, 7_556_500, -200), (280, 220, 200))]
     )
-    x, y = np.meshgrid(np.arange(454_800, 457_201, 80.0), np.arange(7_555_300, 7_557_701, 200.0))
-    stations = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, 350)])
+    stations = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height)])
     data = mm.synthetic.make_data(mesh, 0.5 * true, stations, (52_080, -53.35, 6.5), kind="tmi")
+    return data.dobs.reshape(x.shape) + 370
+
+
+@pytest.fixture(scope="module")
+def stand_in():
+    """Lines with the columns of the real file, and a grid."""
+    x, y = np.meshgrid(np.arange(454_800, 457_201, 80.0), np.arange(7_555_300, 7_557_701, 200.0))
     longitude, latitude = pyproj.Transformer.from_crs(32754, 4326, always_xy=True).transform(
         x.ravel(), y.ravel()
     )
     columns = {"longitude": longitude, "latitude": latitude, "height_orthometric_m": 350}
-    return pd.DataFrame({**columns, "total_field_anomaly_nt": data.dobs + 370})
+    lines = pd.DataFrame({**columns, "total_field_anomaly_nt": anomaly(x, y, 350).ravel()})
+    steps = 50 + 100.0 * np.arange(24)
+    return lines, 0.4 * anomaly(*np.meshgrid(454_800 + steps, 7_555_300 + steps), 350)
 
 
 @pytest.fixture(autouse=True)
 def folder(stand_in, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in "survey.csv", "osborne-magnetic.csv.xz":
-        stand_in.to_csv(name, index=False)
+        stand_in[0].to_csv(name, index=False)
+    geotiff("tmi.tif", stand_in[1], 32754, (454_800, 7_557_700), 100)
     yield
     plt.close("all")
 
