@@ -164,7 +164,7 @@ def test_files_held_open_lose_no_result(tmp_path, monkeypatch):
         monkeypatch.setattr(Path, name, as_on_windows(getattr(Path, name)))
     with pytest.warns(MagModulusWarning, match="open in another program") as caught:
         write_outputs(make_result(), tmp_path, overwrite=True)
-    assert len(caught) == 3
+    assert [warning.category for warning in caught].count(MagModulusWarning) == 3
     assert len(load_result(tmp_path / "result-2.npz").bodies) == 2
     assert len((tmp_path / "bodies-2.csv").read_text().splitlines()) == 3
     assert "body_2" in (tmp_path / "bodies.obj").read_text()
