@@ -8,7 +8,10 @@ from simpeg import Data
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
+from simpeg_magmodulus._fitting.shapes.choice import Choice
+from simpeg_magmodulus._fitting.shapes.fit import Member
 from simpeg_magmodulus._numerics.ground import covariance, vecchia
+from simpeg_magmodulus._numerics.shapes.sheets import Sheet
 from small import ENGINES, FIELD, Small, direction, error, prism_matrix, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
@@ -123,10 +126,30 @@ def test_the_target_is_found_and_the_rest_is_background(ground, tmp_path):
     assert f"{result.explained:.0%} of the anomaly" in page
 
 
+def test_shapes_that_hand_the_anomaly_to_the_background_are_undone(ground, monkeypatch):
+    """So it goes at Raglan, where thin sheets fit the peaks of a broad anomaly."""
+    scene, parts = ground
+    data = data_of(scene, sum(parts.values()))
+    free = mm.invert(data, CHI, mesh=scene.mesh, simplify=False)
+
+    def thin_sheet(choice, traces):
+        plate = Sheet.plate(*np.array([(700, 700, -60), (200, 0, 0), (0, 0, -99.0)]), 2, 40)
+        choice.free, choice.members = [], [choice.fitter.ready(Member(plate, 0))]
+
+    monkeypatch.setattr(Choice, "choose_sheets", thin_sheet)
+    for name in "review_sheets", "settle", "choose_solids":
+        monkeypatch.setattr(Choice, name, lambda choice: None)
+    result = mm.invert(data, CHI, mesh=scene.mesh)
+    assert result.bodies["shape"].tolist() == ["free"]
+    np.testing.assert_array_equal(result.level_set, free.level_set)
+    np.testing.assert_allclose(result.predicted, free.predicted, atol=1e-6)
+    assert result.bodies["significance"][0] == pytest.approx(free.bodies["significance"][0])
+
+
 def test_a_weak_rock_that_fits_the_host_does_not_rule_out_the_true_one(ground):
     scene, parts = ground
     cells = mm.synthetic.voxelize(
-        scene.mesh, [mm.synthetic.prism((0, 1440), (200, 400), (-320, 0))]
+        scene.mesh, [mm.synthetic.prism((0, 1440), (120, 440), (-320, 0))]
     )
     unit = mm.synthetic.make_data(
         scene.mesh, 0.02 * cells, scene.stations, FIELD, kind="tmi"

@@ -20,6 +20,9 @@ _MASSIVE, _TEXTURED = 1000, 0.03
 # The texture is that body's own if it alone explains this much of the data. A lump that stands in
 # for the deep part of a sheet is as large, and leaves as much texture, but explains less.
 _DOMINANT = 0.8
+# Free forms that explain this much of the anomaly must not give way to shapes that explain under
+# this share of that. Such shapes fit its sharp part, and the background takes the rest.
+_MOST, _KEPT = 0.5, 0.5
 
 
 @acts_at(Turn.SIMPLIFY)
@@ -35,7 +38,8 @@ class SimplifyBodies(LevelSetDirective):
 
     Problems with over 150 bodies or 60,000 filled cells are left as they are, and solids are tried
     only for up to 30 bodies. All keep their free forms, too, if the largest fills over 1,000
-    cells, explains over 80 % of the anomaly, and is shown by the background to be far from uniform.
+    cells, explains over 80 % of the anomaly, and is shown by the background to be far from uniform;
+    or if they explain most of the anomaly, and shapes would hand half of that to the background.
 
     Parameters
     ----------
@@ -83,7 +87,16 @@ class SimplifyBodies(LevelSetDirective):
             return
         if in_ground and bodies and self._is_massive_and_textured(bodies[0]):
             return
-        choice = self._choice(everywhere=in_ground)
+        state, explained = self.state, self._explained(misfit.anomaly)
+        before, learned = dict(vars(state)), dict(state.memory.get("background", {}))
+        self._fit_shapes(in_ground)
+        if in_ground and explained > _MOST and self._explained(misfit.anomaly) < _KEPT * explained:
+            vars(state).update(before)
+            state.memory["background"] = learned
+            self.opt.update()
+
+    def _fit_shapes(self, in_ground: bool) -> None:
+        misfit, choice = self.opt.misfit, self._choice(everywhere=in_ground)
         choice.choose_sheets(find_traces(choice.fitter) if in_ground else [])
         changed = bool(choice.members)
         if changed:
@@ -112,17 +125,20 @@ class SimplifyBodies(LevelSetDirective):
         textured = any(own[-1] > _TEXTURED**2 for own in variances if len(own))  # the last term
         if body.volume <= _MASSIVE or not textured:
             return False
+        chi = misfit.map.susceptibility * body.filled
+        own = [d.layout.measure(d.forward.field(body.cells, chi)) for d in misfit.datasets]
+        return self._explained(np.concatenate(own)) > _DOMINANT
+
+    def _explained(self, anomaly: np.ndarray) -> float:
+        """Return the largest share of a survey's variance, beyond a plane, that this explains."""
+        misfit, shares = self.opt.misfit, [0.0]
         for dataset in misfit.datasets:
-            layout, used = dataset.layout, misfit.weights[dataset.span] > 0
-            own = layout.measure(
-                dataset.forward.field(body.cells, misfit.map.susceptibility * body.filled)
-            )
-            both = np.column_stack([dataset.observed, dataset.observed - own])[used]
-            plane = orthonormal(plane_columns(layout)[used])
-            anomaly, left = np.sum((both - plane @ (plane.T @ both)) ** 2, axis=0)
-            if left < (1 - _DOMINANT) * anomaly:
-                return True
-        return False
+            used, observed = misfit.weights[dataset.span] > 0, dataset.observed
+            both = np.column_stack([observed, observed - anomaly[dataset.span]])[used]
+            plane = orthonormal(plane_columns(dataset.layout)[used])
+            whole, left = np.sum((both - plane @ (plane.T @ both)) ** 2, axis=0)
+            shares.append(1 - left / whole if whole else 0.0)
+        return max(shares)
 
     def _choice(self, everywhere: bool = False) -> Choice:
         """Return the present bodies, with patches that are fine near them or everywhere."""
