@@ -12,6 +12,7 @@ from simpeg_magmodulus._fitting.shapes.choice import Choice
 from simpeg_magmodulus._fitting.shapes.fit import Member
 from simpeg_magmodulus._numerics.ground import covariance, vecchia
 from simpeg_magmodulus._numerics.shapes.sheets import Sheet
+from simpeg_magmodulus._parts.directives import simplify
 from small import ENGINES, FIELD, Small, direction, error, prism_matrix, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
@@ -144,6 +145,16 @@ def test_shapes_that_hand_the_anomaly_to_the_background_are_undone(ground, monke
     np.testing.assert_array_equal(result.level_set, free.level_set)
     np.testing.assert_allclose(result.predicted, free.predicted, atol=1e-6)
     assert result.bodies["significance"][0] == pytest.approx(free.bodies["significance"][0])
+
+
+@pytest.mark.parametrize(("widest", "searches"), [(600, 0), (800, 1)])
+def test_a_district_in_one_piece_gets_no_shapes(ground, monkeypatch, widest, searches):
+    """These stations lie over 37 × 19 columns of cells."""
+    (scene, parts), calls = ground, []
+    monkeypatch.setattr(simplify, "_WIDEST_SURVEY", widest)
+    monkeypatch.setattr(mm.SimplifyBodies, "_fit_shapes", lambda *own: calls.append(own))
+    mm.invert(data_of(scene, sum(parts.values())), CHI, mesh=scene.mesh)
+    assert len(calls) == searches
 
 
 def test_a_weak_rock_that_fits_the_host_does_not_rule_out_the_true_one(ground):

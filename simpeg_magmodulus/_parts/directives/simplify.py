@@ -14,6 +14,9 @@ from ..._numerics.levelset.bodies import Body
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_BODIES, _MOST_CELLS = 150, 60_000  # a few dykes can make this many beads
+# Shapes are compared on some 1,500 patches of stations. Where those lie over more cells than this,
+# a patch is six cells across, and a shape would be fitted to the background's broad waves.
+_WIDEST_SURVEY = 50_000
 # A body of over so many cells, whose texture is over this share of its field, is far from uniform.
 # Shapes in and around it would only fit that texture, differently in every window.
 _MASSIVE, _TEXTURED = 1000, 0.03
@@ -37,9 +40,12 @@ class SimplifyBodies(LevelSetDirective):
     free form. Shapes stay underground and honour the drill holes.
 
     Problems with over 150 bodies or 60,000 filled cells are left as they are, and solids are tried
-    only for up to 30 bodies. All keep their free forms, too, if the largest fills over 1,000
-    cells, explains over 80 % of the anomaly, and is shown by the background to be far from uniform;
-    or if they explain most of the anomaly, and shapes would hand half of that to the background.
+    only for up to 30 bodies. Against a learned background, all keep their free forms, too, if:
+
+    - the stations lie over more than 50,000 columns of cells, as those of a district do;
+    - the largest body fills over 1,000 cells, explains over 80 % of the anomaly, and is shown by
+      the background to be far from uniform; or
+    - they explain most of the anomaly, and shapes would hand half of that to the background.
 
     Parameters
     ----------
@@ -84,6 +90,8 @@ class SimplifyBodies(LevelSetDirective):
             return
         in_ground = misfit.linear.factor is not None
         if not (bodies or in_ground):
+            return
+        if in_ground and misfit.blocks(misfit.places[:, :2], 1).max() > _WIDEST_SURVEY:
             return
         if in_ground and bodies and self._is_massive_and_textured(bodies[0]):
             return
