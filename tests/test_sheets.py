@@ -10,6 +10,8 @@ from choclo.prism import magnetic_field
 from discretize import TensorMesh
 from scipy import ndimage
 from scipy.constants import mu_0
+from simpeg import Data
+from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._numerics.levelset.grid import Grid
@@ -17,7 +19,7 @@ from simpeg_magmodulus._numerics.shapes.dipoles import Magnet, Sensors
 from simpeg_magmodulus._numerics.shapes.sheets import Sheet
 from simpeg_magmodulus._numerics.shapes.solids import Solid, solids_like
 from simpeg_magmodulus._writing.surfaces import Surface, body_surfaces
-from small import error
+from small import error, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
 
@@ -234,3 +236,17 @@ def test_a_large_deep_lump_does_not_keep_a_dyke_from_being_sought(monkeypatch):
     body = mm.invert(scene.data, scene.susceptibility, **scene.options).bodies.iloc[0]
     assert "sheet" in body["shape"]
     assert body["thickness"] == pytest.approx(scene.arrays["thickness"], rel=0.2)
+
+
+def test_a_speck_does_not_become_a_vast_sheet_that_fits_sources_beyond_the_survey():
+    """Two balls of 0.2 SI and 150 m radius lie under the lines, and 38 more around them."""
+    rng, field, down = np.random.default_rng(0), (52_000, 60, 0), [0, 0.5, -np.sqrt(0.75)]
+    x, y = np.mgrid[0:25_001:200, 0:20_001:50].reshape(2, -1)
+    held = (x <= 5750) & (y >= 14_250)
+    stations, tmi = np.c_[x, y, np.full(x.size, 80.0)][held], rng.standard_normal(x.size)[held]
+    for corner in list(np.ndindex(5, 4)) * 2:
+        offsets = stations - np.r_[5000 * (corner + rng.uniform(0.05, 0.95, 2)), -300]
+        r = np.linalg.norm(offsets, axis=1)
+        tmi += 0.2 * field[0] / 3 * (150 / r) ** 3 * (3 * (offsets @ down / r) ** 2 - 1)
+    bodies = mm.invert(Data(survey_of([magnetics.Point(stations)], field), tmi), 0.2).bodies
+    assert bodies["volume"].sum() == pytest.approx(2 * 4 / 3 * np.pi * 150**3, rel=0.15)

@@ -18,6 +18,9 @@ _LINK = 1.2  # bodies within this many distances from the stations of each other
 # The second limit is for one where the level set saw no body.
 _FAINT, _FAINT_AND_NEW = 0.04, 0.2
 _PROBATION = 45.0  # the gain that a sheet needs where the level set had none: host rock gives 30
+# Without a background, free forms have fitted the data and so hold about the right volume. Sheets
+# of this many times theirs stand for something else, such as the sources beyond the survey.
+_MOST_GROWTH = 30.0
 _REFIT = 10  # iterations, to see whether a changed group does as well
 _MOST_GROUPS = 12  # the strongest are searched for sheets
 _RIVALS, _RIVALRY = 3, 8.0  # so many solids within this score of the best get a second fit
@@ -108,7 +111,7 @@ class Choice:
             needed = self.tolerance if replaced else unseen
         else:  # a thick body that stays one body is left to `choose_solids`
             needed = np.inf
-        if gain <= needed or not self._allowed(fit, gone):
+        if gain <= needed or self._outgrow(fit, gone) or not self._allowed(fit, gone):
             return False
         fit = self._rounded(self._setting(gone), fit, gone)
         self.free = [body for body in self.free if body not in gone]
@@ -265,6 +268,12 @@ class Choice:
 
     def _allowed(self, fit: Fit, bodies: list[Body]) -> bool:
         return self.fitter.limits.allow([m.shape for m in fit.members], self._inside(bodies))
+
+    def _outgrow(self, fit: Fit, bodies: list[Body]) -> bool:
+        """Return whether shapes are far too large to be another form of these bodies."""
+        volume = sum(member.shape.geometry.volume for member in fit.members)
+        most = _MOST_GROWTH * self.fitter.grid.size**3 * sum(body.volume for body in bodies)
+        return self.model.misfit.linear.factor is None and volume > most
 
     def _resembles(self, fit: Fit, body: Body) -> bool:
         """Return whether a solid is a tidier form of a body, rather than another one."""
