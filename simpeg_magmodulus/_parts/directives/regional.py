@@ -51,6 +51,8 @@ class FitRegional(LevelSetDirective):
     def open(self) -> None:
         """Free the planes, and fit them to the start."""
         free_planes(self.opt.misfit)
+        # Twice, as `FitBackground` does: on clean data the two then agree to the last bit.
+        self._fit()
         self._fit()
 
     def endIter(self) -> None:
