@@ -103,7 +103,7 @@ def test_rocks_that_touch_stay_apart_in_a_hand_built_inversion():
 
 
 def test_an_ensemble_scales_the_rocks(unlike):
-    options = QUICK | {"starting_models": ["data"]}
+    options = QUICK | {"starting_models": ["data"], "simplify": True}
     ensemble = mm.invert_ensemble(unlike, [rocks(), rocks(1.5)], **options)
     assert list(ensemble.members["susceptibility"]) == pytest.approx([0.2, 0.3])
     assert list(ensemble.members["n_bodies"]) == [2, 2]
