@@ -12,6 +12,7 @@ from discretize import TensorMesh
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._command.cli import main
 from simpeg_magmodulus._numerics.sensitivity.svd import SVDEngine
+from simpeg_magmodulus._workflow import version_1
 from small import error, prism_matrix
 
 STORED = Path(__file__).parent / "stored/652c85d"
@@ -73,7 +74,10 @@ def assert_on_the_old_mesh(result):
     assert centre == pytest.approx((500_240, 7_000_240, -140), abs=15)
 
 
-def test_a_broken_run_goes_on_where_it_was(tmp_path, capsys):
+@pytest.mark.parametrize("rounding", [0, 1e-14])
+def test_a_broken_run_goes_on_where_it_was(tmp_path, capsys, monkeypatch, rounding):
+    anomaly = version_1._anomaly
+    monkeypatch.setattr(version_1, "_anomaly", lambda *own: anomaly(*own) * (1 + rounding))
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
     assert resume("invert --susceptibility 0.06", tmp_path) == 1
     assert "other data or settings" in capsys.readouterr().err
@@ -87,6 +91,7 @@ def test_a_broken_run_goes_on_where_it_was(tmp_path, capsys):
 def test_a_broken_ensemble_keeps_its_members(tmp_path):
     (tmp_path / "checkpoint").mkdir()
     shutil.copy(STORED / "member0.npz", tmp_path / "checkpoint")
+    assert resume("ensemble --susceptibility 0.045 0.08 --steps 2", tmp_path) == 1
     assert resume("ensemble --susceptibility 0.04 0.08 --steps 2", tmp_path) == 0
     ensemble = mm.load_result(tmp_path / "result.npz")
     assert ensemble.members["misfit"][0] == mm.load_result(STORED / "member0.npz").misfit

@@ -11,11 +11,15 @@ from discretize import TensorMesh
 from .._basics.archive import PathLike, read_archive, write_archive
 from .._fitting.state import BodyState
 from .._parts.directives.base import LevelSetDirective, Turn, acts_at
+from .._parts.maps import LevelSetMap
+from .._results.result import Result
 from . import version_1
+from .conversion import unpack
 from .problem import Earlier, Problem
 
 FORMAT_VERSION = 2
 _LEAST_WAIT, _WAIT_PER_WRITE = 5.0, 20  # seconds; writing then takes at most 5 % of a run
+_SAME_MISFIT = 0.01  # relative; engines differ by less
 _GIVEN = "inside", "outside", "drill_holes"  # the parts of a state that come from the arguments
 
 
@@ -61,7 +65,10 @@ class Checkpoint(LevelSetDirective):
     def attach(self, problem: Problem, *job: Any) -> None:
         """Take the run to keep, and refuse it if the file is of another."""
         if self.saved is not None:
-            require_same(problem.matches(self._digest, *job), self._path)
+            same = problem.matches(self._digest, *job)
+            if not same and "fit" in self.saved:
+                same = _fits_as_then(problem, job[0], *self.saved["fit"])
+            require_same(same, self._path)
         self._digest, mesh = problem.digest(*job), problem.mesh
         self._cells = [*mesh.h, mesh.origin, problem.active, problem.mesh_notes]
 
@@ -118,7 +125,42 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
         "memory": memory,
     }
     settings = {name: optimizer[name] for name in ("cfl", "newton")}
-    return saved | {"state": state, "settings": settings, "linear": {}}
+    regional, rows = saved["simulation"].get("_regional"), memory["RecordHistory"]["rows"]
+    fit = optimizer["xc"], regional, saved["direction"], rows[-1][2]
+    return saved | {"state": state, "settings": settings, "linear": {}, "fit": fit}
+
+
+def is_same_member(problem: Problem, member: Result, job: tuple[Any, ...]) -> bool:
+    """Return whether a saved member of an ensemble is the outcome of this job."""
+    settings, (material, seed, start) = member.settings, job
+    if problem.matches(settings.get("inputs", ""), *job):
+        return True
+    own = seed, start if isinstance(start, str) else "given"
+    if "background" in settings or own != (settings["random_seed"], settings["starting_model"]):
+        return False  # only version 1 lacks that setting
+    if len(member.level_set) != len(problem.active):
+        return False
+    direction = member.magnetization if problem.estimate else None
+    phi = member.level_set[problem.active]
+    return _fits_as_then(problem, material, phi, member.regional, direction, member.misfit)
+
+
+def _fits_as_then(
+    problem: Problem, material: Any, phi: np.ndarray, regional: Any, direction: Any, misfit: float
+) -> bool:
+    """Return whether bodies that version 1 saved give the misfit that it recorded.
+
+    Its digest holds the last bits of default uncertainties, which another machine cannot repeat.
+    """
+    if unpack(problem.given_data)[2] is not None or isinstance(material, tuple):
+        return False
+    data = problem.target
+    if len(phi) != problem.active.sum() or np.shape(regional) != data.dobs.shape:
+        return False
+    chi_map = LevelSetMap(problem.mesh, material, problem.active)
+    simulation = problem.misfit(data, chi_map, direction or problem.magnetization).simulation
+    left = (simulation.dpred(phi) + regional - data.dobs) / data.standard_deviation
+    return bool(np.isclose(np.mean(left**2), misfit, _SAME_MISFIT, 0))
 
 
 def _tupled(values: dict[str, Any]) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from .._basics.errors import MagModulusWarning
 from .._fitting.rocks import Rock
 from .._results.result import Ensemble, Result, load_result
 from . import version_1
-from .checkpoint import require_same
+from .checkpoint import is_same_member, require_same
 from .invert import check_start
 from .members import connect, run_members
 from .physics import Material, check_against_survey, check_material, nominal
@@ -107,8 +107,8 @@ def invert_ensemble(
     ]
     outcomes: dict[int, Result | str] = {}
     for number in saved.keys() & range(len(jobs)):
-        digest, outcomes[number] = saved[number].settings.get("inputs", ""), saved[number]
-        require_same(problem.matches(digest, *jobs[number]), checkpoint or "")
+        outcomes[number] = saved[number]
+        require_same(is_same_member(problem, saved[number], jobs[number]), checkpoint or "")
     if checkpoint is not None:
         Path(checkpoint).mkdir(exist_ok=True)
 
