@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ..._fitting.background import Background, Channel
 from ..._fitting.misfit import Misfit
 from ..._numerics.ground.bad_stations import spikes
-from .regional import FitRegional
+from .regional import FitRegional, free_planes
 
 # A background is sought after these epochs. Any sooner, and an anomaly that the start had missed
 # would be taken for one. So the early looks need many bodies, and keep only a strong background.
@@ -67,7 +67,8 @@ class FitBackground(FitRegional):
         for at in [channel.data for channel in channels] if known is None else []:
             outliers[at] |= spikes(misfit.places[at], misfit.observed[at], misfit.clearance)[0]
         outliers |= False if known is None else known
-        super().open()
+        free_planes(misfit)
+        self._fit()
         self.endIter()
 
     def endIter(self) -> None:
