@@ -78,12 +78,15 @@ class _Search:
             return best
         developed = self._developed(best)
         if best.members[0].shape.is_thin:
-            return developed
+            # Each added plate is pulled into the drilled ore too, where they may then overlap.
+            crowded = len(self.setting.inside) and not self._allowed(developed)
+            return self._bent(best) if crowded else developed
         thick = self._bent(best)  # a pipe or a stock
-        allowed = self.fitter.limits.allow(
-            [m.shape for m in developed.members], self.setting.inside
-        )
-        return developed if allowed and developed.score < thick.score - _SHELL_ODDS else thick
+        better = self._allowed(developed) and developed.score < thick.score - _SHELL_ODDS
+        return developed if better else thick
+
+    def _allowed(self, fit: Fit) -> bool:
+        return self.fitter.limits.allow([m.shape for m in fit.members], self.setting.inside)
 
     def _developed(self, fit: Fit) -> Fit:
         """Return the fit after rounds of adding plates, and of joining and bending them."""
