@@ -15,18 +15,19 @@ from simpeg_magmodulus._numerics.sensitivity.svd import SVDEngine
 from simpeg_magmodulus._workflow import version_1
 from small import error, prism_matrix
 
-STORED = Path(__file__).parent / "stored/652c85d"
+STORED, SECOND = (Path(__file__).parent / "stored" / name for name in ("652c85d", "1656a57"))
 FIELD = (52_000, 60, 10)
 DESIGNED = (28, 28, 13), 36.0  # the cells of the mesh that the release made for survey.csv
 
 pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
 
 
+@pytest.mark.parametrize("release", [STORED, SECOND], ids=lambda folder: folder.name)
 @pytest.mark.parametrize("name", ["result", "ensemble"])
-def test_every_saved_array_and_setting_comes_back(name, tmp_path):
-    first = mm.load_result(STORED / f"{name}.npz")
+def test_every_saved_array_and_setting_comes_back(release, name, tmp_path):
+    first = mm.load_result(release / f"{name}.npz")
     mm.write_outputs(first, tmp_path)
-    with np.load(STORED / f"{name}.npz") as file:
+    with np.load(release / f"{name}.npz") as file:
         arrays = dict(file)
     saved = json.loads(arrays.pop("header").tobytes())["content"]["parts"]
     saved = saved["reference"]["parts"] if name == "ensemble" else saved
@@ -36,9 +37,10 @@ def test_every_saved_array_and_setting_comes_back(name, tmp_path):
             for part in key.split(".")[1:]:
                 if isinstance(value, TensorMesh):
                     value = dict(zip("xyz", value.h, strict=True), origin=value.origin)
-                value = (
-                    value[part] if isinstance(value, dict | pd.DataFrame) else getattr(value, part)
-                )
+                if isinstance(value, dict | pd.DataFrame):
+                    value = value[int(part) if part.isdigit() else part]
+                else:
+                    value = getattr(value, part)
             np.testing.assert_array_equal(value, expected, key)
         result = getattr(loaded, "reference", loaded)
         for key in "settings", "warnings", "assumptions":
@@ -59,12 +61,10 @@ def test_saved_factors_are_used_and_right(monkeypatch):
     assert error(simulation.dpred(), prism_matrix(mesh, survey) @ chi) < 2e-3
 
 
-def resume(words, folder):
+def resume(words, folder, survey=STORED / "survey.csv"):
     command, *options = words.split()
     field = ["--field", *map(str, FIELD)]
-    return main(
-        [command, str(STORED / "survey.csv"), *options, *field, "--out", str(folder), "--resume"]
-    )
+    return main([command, str(survey), *options, *field, "--out", str(folder), "--resume"])
 
 
 def assert_on_the_old_mesh(result):
@@ -97,3 +97,40 @@ def test_a_broken_ensemble_keeps_its_members(tmp_path):
     assert ensemble.members["misfit"][0] == mm.load_result(STORED / "member0.npz").misfit
     assert list(ensemble.members["error"]) == [""] * 4
     assert_on_the_old_mesh(ensemble.reference)
+
+
+def test_a_saved_sheet_and_solid_keep_their_geometry():
+    result = mm.load_result(SECOND / "result.npz")
+    assert list(result.bodies["shape"]) == ["sheet", "dipping ellipsoid"]
+    volumes = [result.shapes[number].volume for number in (1, 2)]
+    assert volumes == pytest.approx([2_293_976, 1_547_079])  # the sheet runs out of the mesh
+    across = np.array([(250, 300, -130), (680, 300, -150), (700, 300, -150), (720, 300, -150)])
+    assert list(result.body_at(np.add(across, (500_000, 7_000_000, 0)))) == [2, 0, 1, 0]
+
+
+def test_a_run_goes_on_with_the_background_that_it_had_learned(tmp_path):
+    shutil.copy(SECOND / "checkpoint.npz", tmp_path)
+    assert resume("invert --susceptibility 0.06", tmp_path, SECOND / "survey.csv") == 1
+    assert resume("invert --susceptibility 0.05", tmp_path, SECOND / "survey.csv") == 0
+    result = mm.load_result(tmp_path / "result.npz")
+    then, next_one = result.history["misfit"][18:20]  # two epochs on the modulus come first
+    assert then == pytest.approx(0.0465, abs=1e-4)  # as it printed then
+    assert next_one == pytest.approx(then, rel=0.3)
+    assert any("was learned" in note for note in result.assumptions)
+    dyke, ball = result.body_at([(500_700, 7_000_300, -80), (500_250, 7_000_300, -130)])
+    assert {dyke, ball} == {1, 2}
+
+
+def test_a_broken_district_keeps_its_finished_tile(tmp_path):
+    tile = shutil.copytree(SECOND / "E1N1", tmp_path / "tiles/E1N1")
+    saved = mm.load_result(tile / "result.npz")
+    mm.write_report(saved, tile / "report.html")
+    command = "tiles --size 600 --susceptibility"
+    assert resume(f"{command} 0.06", tmp_path, SECOND / "district.csv") == 1
+    assert resume(f"{command} 0.05", tmp_path, SECOND / "district.csv") == 0
+    for name in "tile.npz", "result.npz":
+        assert (tile / name).read_bytes() == (SECOND / "E1N1" / name).read_bytes()
+    assert list(pd.read_csv(tmp_path / "tiles.csv")["status"]) == ["done", "done"]
+    (body,) = pd.read_csv(tmp_path / "bodies.csv").itertuples()
+    assert (body.tile, body.shape) == ("E1N1", "sphere")
+    assert body.volume == pytest.approx(saved.bodies["volume"][0], rel=1e-4)
