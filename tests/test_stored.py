@@ -117,8 +117,8 @@ def test_a_run_goes_on_with_the_background_that_it_had_learned(tmp_path):
     assert then == pytest.approx(0.0465, abs=1e-4)  # as it printed then
     assert next_one == pytest.approx(then, rel=0.3)
     assert any("was learned" in note for note in result.assumptions)
-    dyke, ball = result.body_at([(500_700, 7_000_300, -80), (500_250, 7_000_300, -130)])
-    assert {dyke, ball} == {1, 2}
+    places = result.bodies.sort_values("easting")[["easting", "northing"]]
+    np.testing.assert_allclose(places, [(500_250, 7_000_300), (500_710, 7_000_300)], 0, 25)
 
 
 def test_a_broken_district_keeps_its_finished_tile(tmp_path):
