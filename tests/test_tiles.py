@@ -128,6 +128,52 @@ def test_a_failed_tile_loses_no_other_and_is_all_that_is_run_again(
     assert "MemoryError" not in (copied / "report.html").read_text("utf-8")
 
 
+def test_a_run_is_replaced_only_once_a_new_tile_is_done(data, local, copied, monkeypatch):
+    def files():
+        return {path: path.read_bytes() for path in copied.rglob("*") if path.is_file()}
+
+    before = files()
+    monkeypatch.setattr(workers, "run_tile", lambda job: "no room")
+    with pytest.raises(RuntimeError, match="Every tile failed"):
+        run(data, copied, overwrite=True)
+    assert files() == before
+    done = {name: before[copied / "tiles/E1N1" / name] for name in workers.FILES}
+    monkeypatch.setattr(workers, "run_tile", lambda job: done if job.name == "E1N1" else "no room")
+    with pytest.warns(mm.MagModulusWarning, match="5 of 6 tiles failed"):
+        run(data, copied, overwrite=True)
+    assert [path.name for path in copied.glob("tiles/*")] == ["E1N1"]
+
+
+def test_damaged_tiles_are_all_that_is_done_again(data, local, copied, monkeypatch):
+    harm = {
+        "E1N1/tile.npz": lambda content: content[:100],
+        "E2N1/result.npz": lambda content: b"",
+        "E3N1/result.npz": lambda content: content[:900] + bytes(900) + content[1800:],
+        "E1N2/report.html": lambda content: content[:-200],
+    }
+    for name, change in harm.items():
+        (copied / "tiles" / name).write_bytes(change((copied / "tiles" / name).read_bytes()))
+    redone = []
+
+    def as_before(job):
+        redone.append(job.name)
+        return {name: (local[1] / "tiles" / job.name / name).read_bytes() for name in workers.FILES}
+
+    monkeypatch.setattr(workers, "run_tile", as_before)
+    pd.testing.assert_frame_equal(run(data, copied), local[0])
+    assert sorted(redone) == sorted(name[:4] for name in harm)
+    assert len(mm.load_result(copied / "tiles/E2N1/result.npz").bodies)
+
+
+def test_an_adaptive_cluster_with_no_worker_is_given_work(data, local, copied):
+    (copied / "tiles/E3N2/tile.npz").unlink()
+    options = {"n_workers": 0, "processes": False, "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=50)
+        pd.testing.assert_frame_equal(run(data, copied, client=client), local[0], rtol=1e-4)
+    assert (copied / "tiles/E3N2/tile.npz").exists()
+
+
 class _Fatal:
     """Ends the process that unpickles it."""
 
@@ -152,6 +198,9 @@ def test_a_process_that_dies_loses_only_its_tile():
         ({"mesh": MESH}, ValueError, "take no mesh"),
         ({"simplfy": False}, TypeError, "simplfy"),
         ({"inside": [(9000, 0, -50)]}, ValueError, "outside the survey"),
+        ({"overwrite": True, "magnetization": (120, 0)}, ValueError, "inclination"),
+        ({"overwrite": True, "background": "flat"}, ValueError, "background"),
+        ({"overwrite": True, "client": 7}, TypeError, "client must be"),
     ],
 )
 def test_what_does_not_suit_is_refused_before_any_work(data, copied, options, error, text):

@@ -1,5 +1,6 @@
 """What the district keeps of a finished tile, and its stored format."""
 
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,6 +55,19 @@ def record_of(result: Result, inputs: str) -> Record:
         explained=result.explained,
         warnings=result.warnings,
     )
+
+
+def is_whole(path: Path) -> bool:
+    """Return whether a tile's page runs to its end, or its arrays match their checksums."""
+    try:
+        if path.suffix == ".html":
+            return path.read_bytes().rstrip().endswith(b"</html>")
+        with zipfile.ZipFile(path) as archive:
+            return "header.npy" in archive.namelist() and archive.testzip() is None
+    except (PermissionError, MemoryError):
+        raise
+    except Exception:  # zipfile and zlib raise a dozen kinds between them
+        return False
 
 
 def load_record(path: Path) -> Record:

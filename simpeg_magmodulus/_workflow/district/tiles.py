@@ -1,6 +1,7 @@
 """From a district's data to one ranked table and one map."""
 
 import inspect
+import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -21,18 +22,19 @@ from ..._writing.export import check_directory
 from ..._writing.pictures.district import write_district
 from ..._writing.tables import write_csv
 from ..conversion import unpack
-from ..members import connect
-from ..physics import Material, check_material
+from ..physics import Material, check_against_survey, check_material
 from ..problem import prepare
 from ..progress import Progress, bodies_found
 from ..start import STYLES
 from . import tiling
-from .record import Record, load_record
+from .record import Record, is_whole, load_record
 from .seams import merge
-from .workers import FILES, RECORD, REPORT, Job, run_tiles
+from .workers import FILES, RECORD, REPORT, Job, run_tiles, summon
 
 _FEWEST_STATIONS = 50  # fewer cannot tell a body from a background
 _FOR_ONE_MESH = "mesh", "active_cells", "checkpoint", "svd_file"
+_TRIED = 3  # tiles that must be refused in the same words before the options are blamed
+_LOGGER = logging.getLogger("simpeg_magmodulus")
 
 
 def invert_tiles(
@@ -48,8 +50,8 @@ def invert_tiles(
 ) -> pd.DataFrame:
     """Invert a district in overlapping tiles, each with its own mesh and background.
 
-    Each tile is saved as it ends, and the same call again does only those that are missing. A tile
-    that fails is reported, and loses no other.
+    Each tile is saved as it ends, and the same call again does only those that are missing or
+    damaged. A tile that fails is reported, and loses no other.
 
     Parameters
     ----------
@@ -68,7 +70,7 @@ def invert_tiles(
     progress : bool, optional
         Show the tiles done and the time left on standard error.
     overwrite : bool, optional
-        Start afresh, in place of the run that `folder` holds.
+        Start afresh, in place of the run that `folder` holds. That stays until a new tile is done.
     **options
         Those of `invert`, except the ones that refer to one mesh. Drill holes go to the tiles that
         hold them.
@@ -111,8 +113,10 @@ def run_district(
     district, folder = _District(data, check_material(susceptibility), size, options), Path(folder)
     check_directory(folder, overwrite or (folder / "tiles").is_dir())
     with holding(folder), ExitStack() as stack:
-        cluster = connect(client, stack)
-        records, errors = _finished(folder, district.inputs, overwrite), dict[str, str]()
+        records, errors = {} if overwrite else _finished(folder, district.inputs), dict[str, str]()
+        if not records:
+            district.try_options()
+        cluster = summon(client, stack)
         waiting = [tile for tile in district.surveyed if tile.name not in records]
         display = Progress(progress, len(district.surveyed), "Tile", len(records))
         stack.callback(display.close)
@@ -125,6 +129,8 @@ def run_district(
             if isinstance(outcome, str):
                 errors[name] = outcome
             else:
+                if overwrite and not records:
+                    _remove_run(folder)
                 records[name] = _keep(folder / "tiles" / name, outcome)
             status = "failed" if name in errors else bodies_found(len(records[name].bodies))
             display.update(len(records) + len(errors), f"{name}, {status}")
@@ -200,6 +206,22 @@ class _District:
             tile.name, data, material, self._seed, self._start, options, settings, self.inputs
         )
 
+    def try_options(self) -> None:
+        """Raise if the fullest tiles are all refused for one cause, which is then not their own."""
+        errors = []
+        for tile in sorted(self.surveyed, key=lambda tile: -self._counts[tile.name])[:_TRIED]:
+            job = self.job(tile, {})
+            try:
+                check_against_survey(prepare(job.data, **job.options), [job.material])
+            except (ValueError, TypeError) as error:
+                errors.append(error)
+            except MemoryError:  # the tiles may run on larger machines
+                return
+            else:
+                return
+        if len(set(map(str, errors))) == 1:
+            raise errors[0]
+
     def table(self, records: dict[str, Record], errors: dict[str, str]) -> pd.DataFrame:
         """Return one row a tile."""
         rows = []
@@ -247,27 +269,32 @@ def _check_options(given: dict[str, Any]) -> tuple[int, str, dict[str, Any]]:
     return seed, check_choice("starting_model", start or "data", tuple(STYLES)), defaults | given
 
 
-def _finished(folder: Path, inputs: str, overwrite: bool) -> dict[str, Record]:
-    """Return the tiles that an earlier run finished, or remove them."""
-    if overwrite:
-        for name in "bodies.csv", "tiles.csv", REPORT:
-            (folder / name).unlink(missing_ok=True)
-        for tile in _tile_folders(folder):
-            for name in reversed(FILES):
-                (tile / name).unlink(missing_ok=True)
-            with suppress(OSError):
-                tile.rmdir()
-    records = {
-        tile.name: load_record(tile / RECORD)
+def _remove_run(folder: Path) -> None:
+    for name in "bodies.csv", "tiles.csv", REPORT:
+        (folder / name).unlink(missing_ok=True)
+    for tile in _tile_folders(folder):
+        for name in reversed(FILES):
+            (tile / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            tile.rmdir()
+
+
+def _finished(folder: Path, inputs: str) -> dict[str, Record]:
+    """Return the tiles that an earlier run finished, and whose files are all whole."""
+    broken = {
+        tile: [name for name in FILES if not is_whole(tile / name)]
         for tile in _tile_folders(folder)
-        if all((tile / name).exists() for name in FILES)
     }
+    records = {tile: load_record(tile / RECORD) for tile in broken if RECORD not in broken[tile]}
     if any(record.inputs != inputs for record in records.values()):
         raise FileExistsError(
             f"{folder} holds the tiles of a run with other data or settings. Choose another "
             "folder, or pass overwrite=True (--overwrite on the command line)."
         )
-    return records
+    for tile, names in broken.items():
+        if names and (tile / RECORD).exists():
+            _LOGGER.warning("%s is damaged or missing, so its tile is done again.", tile / names[0])
+    return {tile.name: record for tile, record in records.items() if not broken[tile]}
 
 
 def _tile_folders(folder: Path) -> Iterator[Path]:

@@ -4,6 +4,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -17,7 +18,7 @@ from ..._parts.data import SurveyData
 from ..._results.result import Result
 from ..._writing.pictures.report import write_page
 from ..invert import check_start
-from ..members import as_finished
+from ..members import as_finished, connect
 from ..north import to_users_north
 from ..physics import Material, check_against_survey
 from ..problem import prepare
@@ -79,6 +80,19 @@ def _invert(job: Job) -> Result:
         result = to_users_north(cast(Result, error.result), problem.grid_north)
         result.warnings.insert(0, f"{error} {_FLANK}")
         return result
+
+
+def summon(client: Any, stack: ExitStack) -> Any:
+    """Do as `connect`, with a task waiting: an adaptive cluster starts no worker without one."""
+    if client is not None:
+        with suppress(ImportError):  # which `connect` explains
+            from distributed import Client
+
+            if isinstance(client, str):
+                client = stack.enter_context(Client(client, set_as_default=False))
+            if isinstance(client, Client):
+                stack.callback(client.submit(int, pure=False).release)
+    return connect(client, stack)
 
 
 def run_tiles(jobs: Iterator[Job], count: int, client: Any) -> Iterator[tuple[str, Outcome]]:
