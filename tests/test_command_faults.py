@@ -58,6 +58,21 @@ def test_messages_survive_a_western_code_page(words, tmp_path, monkeypatch):
     assert b"'\\u0394T' for the data" in sys.stderr.buffer.getvalue()
 
 
+def test_a_base_station_is_used_and_never_overwritten(words, tmp_path, monkeypatch, capsys):
+    (tmp_path / "a.csv").write_text(
+        "time,x,y,tmi\n8:00,0,0,52001\n8:01,50,0,52003\n8:02,0,50,52013\n"
+    )
+    (tmp_path / "data.csv").write_text("time,tmi\n8:00,52000\n8:02,52010\n")
+    given, base = [], ["--base-station", str(tmp_path / "data.csv")]
+    monkeypatch.setattr(
+        runs, "invert", lambda data, *_, **__: given.append(data) or make_result([])
+    )
+    assert main([*words, *base]) == 0
+    assert list(given[0].dobs) == [1, -2, 3]
+    assert main([*words, *base, "--overwrite", "--out", str(tmp_path)]) == 1
+    assert "would be overwritten" in capsys.readouterr().err
+
+
 def test_running_out_of_memory_has_a_message(words, monkeypatch, capsys):
     def exhaust(*_, **__):
         raise MemoryError

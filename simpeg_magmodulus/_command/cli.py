@@ -148,18 +148,23 @@ def _add_survey_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="ROLE=NAME",
         help="such as easting=X data=MAG; roles: easting, northing, longitude, latitude, "
-        "elevation, depth, ground, clearance, data, uncertainty, line",
+        "elevation, depth, ground, clearance, data, uncertainty, line, date, time, bx, by, bz",
     )
     add(
         "--kind",
-        help="what the data are: tmi, modulus, 1vd (vertical gradient, positive down), or "
-        "SimPEG's name for a component or gradient, such as bz or tmi_x",
+        help="what the data are: tmi, modulus, 1vd (vertical gradient, positive down), "
+        "bz_down, or SimPEG's name for a component or gradient, such as bz or tmi_x",
     )
     add(
         "--sensor-height",
         type=float,
         metavar="M",
         help="above the ground, for a grid or a table without heights",
+    )
+    add(
+        "--base-station",
+        metavar="FILE",
+        help="a base station's times and readings, to take off the daily drift",
     )
     add("--crs", help="the projection, such as EPSG:32754")
     add(

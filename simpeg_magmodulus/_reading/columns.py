@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from .names import is_depth, is_named
+from .names import COMPONENTS, is_depth, is_named
 from .notes import Notes, counted, quoted
 from .table import Table
 from .units import field_unit, length_unit, words
@@ -159,11 +159,12 @@ def read_columns(table: Table, chosen: Mapping[str, int], notes: Notes) -> dict[
     for role, position in chosen.items():
         if position in angles:
             continue
-        is_field = role in ("data", "uncertainty")
+        is_field = role in ("data", "uncertainty", *COMPONENTS)
         declared = table.names[position], table.units[position]
         unit = field_unit(*declared) if is_field else length_unit(*declared)
         if role == "uncertainty" and unit is None:
-            unit = field_unit(table.names[chosen["data"]], table.units[chosen["data"]])
+            measured = chosen.get("data", chosen.get("bx", position))
+            unit = field_unit(table.names[measured], table.units[measured])
         if unit is not None and unit.scale != 1:
             values[role] = values[role] * unit.scale
             target = "nT/m" if unit.per_length else "nT" if is_field else "m"

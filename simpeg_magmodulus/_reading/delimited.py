@@ -50,8 +50,15 @@ class _Line(NamedTuple):
     text: str
 
 
+RowTest = Callable[[list[str]], bool]
+
+
 def parse_table(
-    text: str, notes: Notes, is_known: Callable[[str], bool] = lambda name: False, after: int = 0
+    text: str,
+    notes: Notes,
+    is_known: Callable[[str], bool] = lambda name: False,
+    after: int = 0,
+    is_data: RowTest | None = None,
 ) -> Table:
     """Split text into a header and rows, passing over titles, comments and line markers.
 
@@ -65,14 +72,17 @@ def parse_table(
         Tells whether a name is one the caller looks for, which tells the header from titles.
     after : int
         The number of leading lines that are not part of the table.
+    is_data : callable, optional
+        Tells a row's cells from a title's. By default a row has three numbers or more.
     """
+    is_data = is_data or _is_data
     label = _NO_LABEL
     rows, comments = _sample(text, after, label)
     if any(comment.text[:1].isalnum() for comment in comments):
         label = _hash_label(rows, _sample(text, after, re.compile(r'"?#\w'))[0])
         rows, comments = _sample(text, after, label)
-    separator = _find_separator(rows)
-    data = [row for row in rows if _is_data(_split(row, separator))]
+    separator = _find_separator(rows, is_data)
+    data = [row for row in rows if is_data(_split(row, separator))]
     comments = [comment for comment in comments if comment.number < data[0].number]
     header, names = _find_header(rows, comments, data, separator, is_known)
     units = [""] * len(names)
@@ -81,7 +91,7 @@ def parse_table(
         below = [row for row in rows if row.number > header.number]
         for row in below:
             start, cells = row.number, _split(row, separator)
-            if any(map(is_number, cells)) or all(map(is_dummy, cells)):
+            if any(map(is_number, cells)) or all(map(is_dummy, cells)) or is_data(cells):
                 break
             if len(_trim(cells)) <= len(names) <= len(cells) and not any(units):
                 units = cells[: len(names)]
@@ -182,21 +192,22 @@ def _is_row(line: _Line, table: Table) -> bool:
     return len(cells) >= len(table.names) and _is_data(cells)
 
 
-def _find_separator(rows: list[_Line]) -> str:
+def _find_separator(rows: list[_Line], is_data: RowTest) -> str:
     def fits(row: _Line, separator: str) -> bool:
         cells = _split(row, separator)
         if separator == " " and any(cell != cell.strip(",") for cell in cells):
             return False
         if separator == "\t" and any(map(_is_several_numbers, cells)):
             return False
-        return _is_data(cells)
+        return is_data(cells)
 
     counts = {separator: sum(fits(row, separator) for row in rows) for separator in _SEPARATORS}
     best = max(counts.values())
     if best == 0:
         found = f" Line {rows[-1].number} reads {quoted(rows[-1].text)}." if rows else ""
+        wanted = "three or more numbers" if is_data is _is_data else "the values needed"
         raise ValueError(
-            f"Found no rows of three or more numbers.{found} Check that this is the right file "
+            f"Found no rows of {wanted}.{found} Check that this is the right file "
             "and that it is complete; columns may be separated by commas, semicolons, tabs or "
             "spaces."
         )

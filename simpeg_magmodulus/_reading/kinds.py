@@ -5,11 +5,12 @@ import re
 import numpy as np
 
 from . import names
+from .fluxgate import WEAKEST_FIELD
 from .notes import Notes, quoted
 from .units import field_unit, words
 
 # "1vd" is the vertical gradient as contractors and gradiometers give it, positive downward.
-KINDS = ("tmi", "modulus", "1vd", *names.COMPONENTS, *names.GRADIENTS)
+KINDS = ("tmi", "modulus", "1vd", *names.COMPONENTS, "bz_down", *names.GRADIENTS)
 
 
 def check_kind(kind: str | None) -> str | None:
@@ -73,7 +74,13 @@ def settle_kind(
             "give kind tmi_z."
         )
         return "tmi_z", -data
-    if kind is None and data.min() >= 0:
+    if kind == "bz_down":
+        notes.add(
+            "The vertical component is positive downward, and its sign was changed for bz, which "
+            "is upward."
+        )
+        return "bz", -data
+    if kind is None and data.min() >= 0 and np.median(data) < WEAKEST_FIELD:
         notes.warn(
             "The data were taken to be total-field anomalies, but none is negative and their "
             "name does not say. Give kind, tmi or modulus, to settle it."
@@ -105,6 +112,10 @@ def _kind_named(name: str) -> str | None:
     for kind in (*names.COMPONENTS, *names.GRADIENTS):
         if stem == kind.replace("_", ""):
             return kind
+    if names.is_named(name, names.DOWNWARD):
+        return "bz_down"
+    if names.is_named(name, names.UPWARD):
+        return "bz"
     if names.mentions(name, names.VERTICAL_GRADIENT):
         return "1vd"
     if re.fullmatch(names.MODULUS, stem) or {"modulus", "amplitude"} & set(words(name)):

@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from .units import without_units, words
+from .units import field_unit, without_units, words
 
 MODULUS = "modulus|amplitude|amp|(mag|magnetic|anomaly)(modulus|amplitude|amp)"
 TOTAL_FIELD = (
@@ -27,17 +27,35 @@ GRADIENTS = ("tmi_x", "tmi_y", "tmi_z", "bxx", "bxy", "bxz", "byy", "byz", "bzz"
 _FILTERED = f"({TOTAL_FIELD})?({VERTICAL_GRADIENT}|{REDUCED}|{TRANSFORMED})+({TOTAL_FIELD})?"
 _SIMPEG = "|".join(name.replace("_", "") for name in GRADIENTS)
 _UNSPECIFIC = "data|value|obs|observed|dobs"
+_CORRECTED = "residual|resid|corrected|level+ed|diurnal(ly)?corrected"
+_READING = (
+    "(raw)?(mag|magnetic|magnetometer|total|totalmag|tmi)?"
+    "(field|reading|rdg|intensity|(field)?strength|field(reading|intensity|value))(raw)?"
+    "|(mag|magnetic|tmi)(value|data|total)|raw(mag|tmi)|[bf]?tot(al)?(mag)?|tf|tmf|bt|f|nt"
+)
+_AXIS = "(b|mag|magnetic|magnetometer|field|magfield|flux|fluxgate|fg)[12]?{0}|{0}(mag|flux|field)"
+#: A vertical component whose name says that it is positive downward.
+DOWNWARD = "(bz|b|magz|vertical(field|component)?)(pos|positive|ve)?down(wards?)?|bd"
+UPWARD = f"({_AXIS.format('z')}|vertical(field|component))|(bz|b)(pos|positive|ve)?up(wards?)?"
+_PLACE = "(gps|gnss|rtk|grid|local|point|pos|position|map|proj|projected|station|stn|sensor)"
+
+
+def _placed(names: str) -> str:
+    return f"{_PLACE}({names})|({names}){_PLACE}"
+
 
 # Whole names, once case, punctuation, units and datums are taken out. Each quantity has one or
 # more patterns, and a column that matches a later one gives way to any that matches an earlier.
 SURVEY_NAMES = {
-    "easting": ["eastings?|east|x", "e"],
-    "northing": ["northings?|north|y", "n"],
-    "longitude": ["(gps)?(longitude|long|lon|lng)(e|east)?"],
-    "latitude": ["(gps)?(latitude|lat)(n|north)?"],
+    "easting": ["eastings?|east|x", "e", _placed("eastings?|east|x|e")],
+    "northing": ["northings?|north|y", "n", _placed("northings?|north|y|n")],
+    "longitude": ["(gps)?(longitude|long|lon|lng)(e|east)?", _placed("longitude|long|lon|lng")],
+    "latitude": ["(gps)?(latitude|lat)(n|north)?", _placed("latitude|lat")],
     "elevation": [
         "z|rl|upward|(gps|gnss)z|zgps|galt|(gps|gnss|sensor|station)?"
-        "(elevation|elev|height|ht|altitude|alt)(gps)?"
+        "(elevation|elev|height|ht|altitude|alt)(gps)?",
+        _placed("z|elevation|elev|height|altitude|alt")
+        + "|(flight|flying|aircraft|drone|uav|bird)(elevation|elev|height|altitude|alt)",
     ],
     "ground": [
         "(ground|terrain|surface|topography|topo|dem|dtm|srtm)(elevation|elev|level|z|srtm)?",
@@ -54,7 +72,19 @@ SURVEY_NAMES = {
         _UNSPECIFIC,
         "(final|m?lev|level+ed|corr?|corrected)(tmi|mag)|(tmi|mag|totalfield)t",
         f"({TOTAL_FIELD})?({VERTICAL_GRADIENT}|{ANY_GRADIENT})|{_SIMPEG}",
+        f"({_CORRECTED})({_READING})?|({_READING})({_CORRECTED}|anomaly)",
+        _READING,
         _FILTERED,
+        f"bx|by|{UPWARD}|{DOWNWARD}",
+    ],
+    "bx": [_AXIS.format("x")],
+    "by": [_AXIS.format("y")],
+    "bz": [f"{UPWARD}|{DOWNWARD}"],
+    "date": ["(utc|gps|local|survey|flight)?date(utc|gps|local)?(y+m+d+|d+m+y+|m+d+y+)?"],
+    "time": [
+        "(date)?time(stamp)?(hhmmss|s|sec|seconds|ms|h|hours)?",
+        "(utc|gmt|gps|gnss|local|unix|epoch)(date)?(time(stamp)?)?(hhmmss|s|sec|seconds|ms)?"
+        "|(date)?time(stamp)?(utc|gmt|gps|local|ofday)(hhmmss|s|sec|seconds|ms)?|hhmmss|sod",
     ],
     "uncertainty": [
         "(tmi|mag|data|modulus)?(uncertainty|uncert|standarddeviation|std|stdev|stddev"
@@ -66,7 +96,7 @@ SURVEY_NAMES = {
 _LONGEST_NAME = 200
 _WORD_AS = re.compile(r"(?<=[ _(-])as(?=[ _-][a-z]{3})")  # as in "TMI as flown"
 _DATUM = re.compile(
-    r"(utm|mga|amg|wgs|nad|gda|agd|etrs|epsg|zone)\d*[ns]?|z?\d\d+[ns]?|coord(inate)?s?|deg(rees?)?"
+    r"(utm|mga|amg|wgs|nad|gda|agd|etrs|epsg|zone)(\d+[ns]?)?|z?\d\d+[ns]?|coord(inate)?s?|deg(rees?)?"
     r"|decimal|dec|dd+|dms|a?[ms]sl|m?asl|ahd|orthometric|ellipsoid(al)?"
 )
 
@@ -75,6 +105,8 @@ _DATUM = re.compile(
 def stem(name: str) -> str:
     """Give a name without its case, punctuation, units and datums."""
     joined = "".join(word for word in without_units(name) if not _DATUM.fullmatch(word))
+    if joined in ("", "x", "y", "z", "zdown", "zup") and (unit := field_unit(name)):
+        return "b" + joined if joined else "" if unit.per_length else "nt"  # a field, by its unit
     return re.sub(
         r"^(utm|mga|(wgs|gda|nad|agd)\d+)|(utm|coord|(above)?sealevel|above)$", "", joined
     )
@@ -95,4 +127,5 @@ def mentions(name: str, pattern: str) -> bool:
 
 def is_depth(name: str) -> bool:
     """Tell whether a column's name says that it grows downward."""
-    return any(word.startswith("depth") or word in ("down", "tvd") for word in words(name))
+    deep = any(word.startswith("depth") or word in ("down", "tvd") for word in words(name))
+    return deep and not is_named(name, DOWNWARD)

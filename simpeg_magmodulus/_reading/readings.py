@@ -4,16 +4,20 @@ import re
 
 import numpy as np
 
-from .names import COMPONENTS, GRADIENTS
+from .fluxgate import WEAKEST_FIELD
+from .names import COMPONENTS, GRADIENTS, stem
 from .notes import Notes, counted
 from .stations import Stations
 
-# The Earth's field is nowhere weaker than about 22,000 nT, and no survey's median anomaly is near.
-_WEAKEST_READING = 20_000.0
 _FAINTEST_SURVEY = 1e-3  # nT; a survey's largest value is less only if it is in tesla
 # Noise or a filter leaves small moduli negative: up to this share of them, or any number that are
 # within this share of the peak or this many standard deviations of zero.
 _FEW, _SLIGHT, _DEVIATIONS = 0.25, 0.01, 5
+_NOT_ANOMALIES = (
+    "not anomalies. Subtract the main field in the file or, for the total field from three axes, "
+    "give bx, by and bz in columns in place of data"
+)
+_FLAT_FIELD = 15.0  # degrees of inclination, within which bz has lobes of both signs alike
 
 
 def check_readings(stations: Stations, strength: float, notes: Notes) -> np.ndarray:
@@ -30,27 +34,71 @@ def check_readings(stations: Stations, strength: float, notes: Notes) -> np.ndar
     near_field = abs(level - strength) < 0.1 * strength
     found = f"The data lie around {level:,.0f} nT and look like raw readings of the whole field"
     if near_field and stations.kind == "tmi":
-        notes.warn(
-            f"{found}, so its strength of {strength:,.0f} nT was subtracted. Check that diurnal "
-            "variation has been removed."
-        )
+        if "base" not in stations.values:
+            notes.warn(
+                f"{found}, so its strength of {strength:,.0f} nT was subtracted. Check that "
+                "diurnal variation has been removed, or give base_station (--base-station)."
+            )
         if (lost := np.abs(data - strength) > 0.75 * strength).any():
             notes.warn(
                 f"The reading is far from the field's strength in {counted(lost.sum(), 'row')}, "
                 f"the first {stations.where(lost)}. Remove any that are dropouts."
             )
-        return data - strength
-    if near_field or level > _WEAKEST_READING:
+        return data - _base_level(stations, strength, notes)
+    if near_field or level > WEAKEST_FIELD:
         remedy = {
             "tmi": f"but the field's strength is {strength:,.0f} nT. Correct field or date, or "
             "subtract the main field in the file",
             "modulus": "not the modulus of the anomalous field. For magnetometer readings give "
             "kind tmi",
-        }.get(stations.kind, "not anomalies. Subtract the main field in the file")
+        }.get(stations.kind, _NOT_ANOMALIES)
         raise ValueError(f"{found}, {remedy}.")
     if not data.any():
         raise ValueError("Every datum is zero. Check that the file and column hold measurements.")
+    if "base" in stations.values:
+        return data - _base_level(stations, 0.0, notes)
     return _without_negatives(stations, notes) if stations.kind == "modulus" else data
+
+
+def _base_level(stations: Stations, level: float, notes: Notes) -> np.ndarray | float:
+    """Give what to take off data that lie around `level`: the field's strength, or 0."""
+    if (base := stations.values.get("base")) is None:
+        return level
+    middle, drift = float(np.median(base)), f"It drifts by {np.ptp(base):.3g} nT in the survey."
+    if level and abs(middle - level) < 0.1 * level:
+        notes.add(f"The base station's reading at the same time was subtracted. {drift}")
+        return base
+    # The base or the survey has had the main field taken off already.
+    middle *= abs(middle) > WEAKEST_FIELD
+    about = f" about {middle:,.1f} nT" * bool(middle)
+    also = f", and so was the field's strength of {level:,.0f} nT" * bool(level)
+    notes.add(f"The base station's variation{about} was subtracted{also}. {drift}")
+    return base - middle + level
+
+
+def check_vertical_sign(stations: Stations, inclination: float, notes: Notes) -> None:
+    """Doubt a vertical component whose name does not say which way is positive.
+
+    Over an induced body, the strongest lobe points the way that the Earth's field does.
+    """
+    if stations.kind != "bz" or re.search("up|down|^bd$", stem(stations.name)):
+        return
+    values, option = stations.values, "give kind bz_down (--kind bz_down)"
+    plane = np.column_stack(
+        [values[axis] - values[axis].mean() for axis in ("easting", "northing")]
+    )
+    anomaly = values["data"] - values["data"].mean()
+    anomaly = anomaly - plane @ np.linalg.lstsq(plane, anomaly)[0]
+    chance = max(0.3, 3 * np.sqrt(6 / len(anomaly)))  # a skewness that noise seldom reaches
+    lopsided = np.sign(inclination) * np.mean(anomaly**3) > chance * anomaly.std() ** 3
+    if lopsided and abs(inclination) > _FLAT_FIELD:
+        notes.warn(
+            "The vertical component was taken to be positive up, but looks positive down: its "
+            f"strongest anomalies have the wrong sign for induced bodies. If it is, {option}. If "
+            "the bodies are reversely magnetized, give kind bz."
+        )
+    else:
+        notes.add(f"The vertical component was taken to be positive up. If it is down, {option}.")
 
 
 def _check_tesla(stations: Stations, notes: Notes) -> None:

@@ -17,6 +17,7 @@ class Stations:
     values : dict of numpy.ndarray
         One array a quantity, keyed as ``columns`` is. ``"file_line"`` holds each row's line in the
         file and ``"component"``, where the rows are not all of one kind, SimPEG's name for each.
+        ``"row"`` is its place in a table, and ``"base"`` a base station's reading at its time.
     kind : str
         ``"modulus"``, SimPEG's name for a component, or ``"components"`` if the rows differ.
     field : tuple of float or None

@@ -14,6 +14,7 @@ from .._basics.checks import check_positive
 from .._parts.data import SurveyData
 from .._parts.receivers import ModulusReceiver
 from . import geography
+from .base_station import add_base_readings
 from .columns import ColumnChooser, Columns
 from .coordinates import locate, looks_like_degrees
 from .delimited import parse_table
@@ -25,12 +26,14 @@ from .inducing import Date, check_field, choose_field, parse_date
 from .kinds import check_kind, check_not_reduced, describe
 from .names import SURVEY_NAMES
 from .notes import Notes
-from .readings import check_readings, standard_deviations
+from .readings import check_readings, check_vertical_sign, standard_deviations
 from .source import FilePath, naming
 from .stations import Stations
 from .table import Table
 from .table_stations import read_table_stations
+from .times import read_times
 from .topography import load_topography
+from .tracks import check_height_drift, spread_held_positions
 from .ubc_observations import find_ubc_header, read_ubc_stations
 from .window import check_window, crop, system_of_window, window_on
 
@@ -46,6 +49,7 @@ def read_survey(
     window: Sequence[float] | None = None,
     topography: FilePath | ArrayLike | None = None,
     sensor_height: float | None = None,
+    base_station: FilePath | None = None,
 ) -> SurveyData:
     """Read a magnetic survey from a table, a UBC observation file or a grid.
 
@@ -64,13 +68,15 @@ def read_survey(
     columns : mapping, optional
         The file's name, or position counted from 1, for any of ``"easting"``, ``"northing"``,
         ``"longitude"``, ``"latitude"``, ``"elevation"``, ``"depth"``, ``"ground"``,
-        ``"clearance"``, ``"data"``, ``"uncertainty"`` and ``"line"``. None leaves a quantity out.
-        The others are found by their usual names. For a grid, ``"data"`` is its band or variable.
+        ``"clearance"``, ``"data"``, ``"uncertainty"``, ``"line"``, ``"date"``, ``"time"``, and
+        ``"bx"``, ``"by"`` and ``"bz"`` for a fluxgate's axes. None leaves a quantity out. The
+        others are found by their usual names. For a grid, ``"data"`` is its band or variable.
     kind : str, optional
         What the data are: ``"tmi"`` (total-field anomalies), ``"modulus"``, ``"1vd"`` (the vertical
         gradient, positive downward), or SimPEG's name for a component or a gradient, such as
-        ``"bz"``, ``"tmi_x"`` or ``"bzz"``, with z upward. By default a UBC flag or the data's name
-        and unit decide, and failing those they are total-field anomalies.
+        ``"bz"``, ``"tmi_x"`` or ``"bzz"``, with z upward. ``"bz_down"`` is the vertical component,
+        positive downward. By default a UBC flag or the data's name and unit decide, and failing
+        those they are total-field anomalies. A file's name never does.
     crs : str, int or pyproj.CRS, optional
         The projection that eastings and northings are in, or that longitudes and latitudes (on
         WGS 84) go to; by default those go to their UTM zone. A geographic system gives their
@@ -86,6 +92,9 @@ def read_survey(
         the ground, in metres. By default it comes from a ground or clearance column, if any.
     sensor_height : float, optional
         The sensor's height above the ground, in metres, for a grid or a table without heights.
+    base_station : str or os.PathLike, optional
+        A table of a base station's times and total field (nT). Its reading at each station's time
+        is subtracted. Stations at times that it does not cover are dropped, with a warning.
 
     Returns
     -------
@@ -122,7 +131,7 @@ def read_survey(
     height = None if sensor_height is None else check_positive("sensor_height", sensor_height)
     chooser = ColumnChooser(SURVEY_NAMES, columns, adjustable=True)
 
-    notes = Notes()
+    notes, table = Notes(), None
     with naming(path), ExitStack() as stack:
         content = read_content(path, stack, notes, chooser.given.get("data"))
         if isinstance(content, Grid):
@@ -131,11 +140,25 @@ def read_survey(
             bounds = window_on(content, system, edges)
             stations = read_grid_stations(content, Path(path).stem, bounds, kind, notes)
         else:
-            stations = _read_rows(content, chooser, kind, system, height is None, notes)
-        del content
+            stations, table = _read_rows(content, chooser, kind, system, height is None, notes)
+        if base_station is not None:
+            if table is None:
+                raise ValueError(
+                    "A base station needs the time of each reading, which a grid or a UBC file "
+                    "does not have. Leave base_station out."
+                )
+            times = read_times(table, chooser, notes)
+        tabular = table is not None
+        del content, table
         frame = locate(stations, system, notes)
+        if tabular:
+            spread_held_positions(stations, notes)
         if edges is not None:
             crop(stations, edges, notes)
+        if tabular:
+            check_height_drift(stations, height, notes)
+    if base_station is not None:
+        add_base_readings(stations, times.of(stations.values["row"]), base_station, day, notes)
     ground = None if topography is None else load_topography(topography, frame, stations, notes)
     with naming(path):
         locations, ground = place_stations(stations, ground, height, notes)
@@ -144,6 +167,8 @@ def read_survey(
         )
         check_not_reduced(stations.name, inducing[1])
         data = check_readings(stations, inducing[0], notes)
+        if kind is None and stations.name:
+            check_vertical_sign(stations, inducing[1], notes)
         gridded = stations.redundancy is not None
         deviations = (
             node_deviations(data, stations, notes)
@@ -178,21 +203,22 @@ def _read_rows(
     system: CRS | None,
     needs_height: bool,
     notes: Notes,
-) -> Stations:
+) -> tuple[Stations, Table | None]:
+    """Give the stations, and their table unless they are UBC observations."""
     geographic = system is not None and system.is_geographic
     if isinstance(content, Table):
-        return read_table_stations(content, chooser, kind, geographic, needs_height, notes)
+        return read_table_stations(content, chooser, kind, geographic, needs_height, notes), content
     if (header := find_ubc_header(content)) is not None:
         if chooser.given or geographic:
             raise ValueError(
                 "This is a UBC observation file, whose columns are fixed and in metres. Leave out "
                 + ("columns." if chooser.given else "crs, or give a projected one.")
             )
-        return read_ubc_stations(content, header, kind, notes)
+        return read_ubc_stations(content, header, kind, notes), None
     table = None
     try:
         table = parse_table(content, notes, chooser.is_known)
-        return read_table_stations(table, chooser, kind, geographic, needs_height, notes)
+        return read_table_stations(table, chooser, kind, geographic, needs_height, notes), table
     except ValueError as error:
         if (advice := name_dump(content)) is None:
             raise

@@ -57,6 +57,11 @@ class Table:
         """Give the cells of some columns as a (rows, columns) array of text."""
         return self._parse(positions, dtype=object, na_filter=False)
 
+    def first_row(self) -> list[str]:
+        """Give the cells of the first row."""
+        cells = self._parse(range(len(self.names)), dtype=object, na_filter=False, nrows=1)
+        return [cell.strip() for cell in cells[0]]
+
     def numbers(
         self, positions: Sequence[int], notes: Notes, angles: Sequence[int] = ()
     ) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .columns import ColumnChooser, complete_rows, read_columns
 from .flight_lines import read_flight_lines
+from .fluxgate import find_axes, total_field
 from .kinds import settle_kind
 from .names import is_depth, is_named, mentions
 from .notes import Notes, counted
@@ -27,19 +28,24 @@ def read_table_stations(
     """Read the stations and their data; `geographic` says that x and y are degrees."""
     chosen = choose_horizontal(table, chooser, geographic)
     chosen |= _choose_vertical(table, chooser, needs_height, notes)
-    chosen["data"] = chooser.require(table, "data")
+    axes = find_axes(table, chooser)
+    chosen |= axes or {"data": chooser.require(table, "data")}
     optional = ["ground", "clearance"] if {"elevation", "depth"} & set(chosen) else []
-    needed = [role for role in chosen if role not in optional]
+    needed = [role for role in chosen if role not in (*optional, *axes)] + ["data"] * bool(axes)
     if (position := chooser.find(table, "uncertainty")) is not None:
         chosen["uncertainty"] = position
     stations = stations_from(table, chosen, chooser, notes)
     values = stations.values
+    if axes:
+        values["data"] = total_field(values, notes)
+    values["row"] = np.arange(len(table.lines))
     if (lines := read_flight_lines(table, chooser, notes)) is not None:
         values["line"] = lines
     for role in (role for role in needed if role != "data"):
         _fill_slow_channel(values, role, notes)
     stations.keep(complete_rows(table, values, needed, notes))
-    stations.name, unit = table.names[chosen["data"]], table.units[chosen["data"]]
+    at = chosen.get("data")
+    stations.name, unit = ("total field", "") if at is None else (table.names[at], table.units[at])
     stations.kind, stations.values["data"] = settle_kind(
         stations.name, unit, kind, stations.values["data"], notes
     )

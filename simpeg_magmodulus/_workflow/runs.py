@@ -26,7 +26,8 @@ from .ensemble import invert_ensemble
 from .invert import invert
 from .progress import bodies_found
 
-_READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height"
+_READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height", "base_station"
+_INPUTS = "drill_holes", "topography", "base_station"  # the files that every command may read
 
 
 def run(command: str, *, out: str, **options: Any) -> str:
@@ -80,7 +81,7 @@ def run_survey(
         raise FileExistsError(
             f"{folder} holds an unfinished run. Add --resume to go on, or --overwrite to restart."
         )
-    _protect(folder, survey, mesh, start, options["drill_holes"], options["topography"])
+    _protect(folder, survey, mesh, start, *(options[name] for name in _INPUTS))
     if start is not None and mesh is None:
         raise ValueError("--start needs the --mesh that it refers to.")
     materials = _materials(susceptibility, [Rock(**rock) for rock in rocks], steps)
@@ -120,7 +121,7 @@ def run_tiles(
     **options: Any,
 ) -> str:
     """Invert a file in tiles, and return a summary."""
-    _protect(Path(out), survey, options["drill_holes"], options["topography"])
+    _protect(Path(out), survey, *(options[name] for name in _INPUTS))
     (material,) = _materials(susceptibility, [Rock(**rock) for rock in rocks], None)
     if threads is not None:
         set_threads(threads)
