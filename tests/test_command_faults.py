@@ -73,6 +73,25 @@ def test_a_base_station_is_used_and_never_overwritten(words, tmp_path, monkeypat
     assert "would be overwritten" in capsys.readouterr().err
 
 
+def test_drill_logs_in_several_files_with_a_rule_for_what_is_inside(
+    words, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / "c.csv").write_text("hole,x,y,z,azimuth,dip\nA,5,6,0,0,-90\n")
+    (tmp_path / "i.csv").write_text(
+        "hole,from,to,Unit2,magsus\nA,0,9,clay,7\nA,9,20,BIF,1\nA,20,30,MGT,1\n"
+    )
+    holes = ["--drill-holes", str(tmp_path / "c.csv"), "--drill-holes", str(tmp_path / "i.csv")]
+    given = {}
+    monkeypatch.setattr(runs, "invert", lambda *_, **all: given.update(all) or make_result([]))
+    for rule, ends in ("rock=bif,mgt column=Unit2", [-9, -30]), ("susceptibility=5", [0, -9]):
+        assert main([*words, *holes, "--overwrite", "--inside", *rule.split()]) == 0
+        assert given["inside"][0, :, 2] == pytest.approx(ends)
+    assert main([*words, "--overwrite", "--inside", "rock=BIF"]) == 1
+    assert "needs the --drill-holes" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        main([*words, *holes, "--inside", "BIF"])
+
+
 def test_running_out_of_memory_has_a_message(words, monkeypatch, capsys):
     def exhaust(*_, **__):
         raise MemoryError

@@ -213,8 +213,18 @@ def _add_model_arguments(parser: argparse.ArgumentParser, one_mesh: bool) -> Non
     )
     add(
         "--drill-holes",
+        action="append",
         metavar="FILE",
-        help="a table of intervals known to be inside or outside a body",
+        help="intervals known to be inside or outside a body: a table, a workbook or a zip; repeat "
+        "it for separate collars, surveys and intervals",
+    )
+    add(
+        "--inside",
+        nargs="+",
+        action=_Inside,
+        metavar="KEY=VALUE",
+        help="which of those are in a body: rock=CODE,CODE or susceptibility=LEAST, then "
+        "column=NAME if its name is unusual (default: the column 'inside' says)",
     )
     add(
         "--fit",
@@ -267,6 +277,28 @@ class _Direction(argparse.Action):
                 f"--magnetization takes estimate, per_body or INC DEC, got {' '.join(values)!r}"
             )
         namespace.magnetization = inclination, declination
+
+
+class _Inside(argparse.Action):
+    """Collects the keywords of ``read_drill_holes``."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, *_: Any
+    ) -> None:  # type: ignore[override]
+        try:
+            given = dict(word.split("=", 1) for word in values)
+            column = given.pop("column", None)
+            ((role, text),) = given.items()
+            if role == "rock":
+                namespace.inside = {"rock_codes": text.split(",")}
+            else:
+                namespace.inside = {"min_susceptibility": float(given["susceptibility"])}
+        except (ValueError, KeyError):
+            parser.error(
+                "--inside takes rock=CODE,CODE or susceptibility=LEAST, and perhaps column=NAME; "
+                f"got {' '.join(values)!r}"
+            )
+        namespace.inside["columns"] = {role: column} if column else None
 
 
 class _Rock(argparse.Action):

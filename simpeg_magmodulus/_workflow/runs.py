@@ -27,7 +27,6 @@ from .invert import invert
 from .progress import bodies_found
 
 _READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height", "base_station"
-_INPUTS = "drill_holes", "topography", "base_station"  # the files that every command may read
 
 
 def run(command: str, *, out: str, **options: Any) -> str:
@@ -81,7 +80,7 @@ def run_survey(
         raise FileExistsError(
             f"{folder} holds an unfinished run. Add --resume to go on, or --overwrite to restart."
         )
-    _protect(folder, survey, mesh, start, *(options[name] for name in _INPUTS))
+    _protect(folder, options, survey, mesh, start)
     if start is not None and mesh is None:
         raise ValueError("--start needs the --mesh that it refers to.")
     materials = _materials(susceptibility, [Rock(**rock) for rock in rocks], steps)
@@ -121,7 +120,7 @@ def run_tiles(
     **options: Any,
 ) -> str:
     """Invert a file in tiles, and return a summary."""
-    _protect(Path(out), survey, *(options[name] for name in _INPUTS))
+    _protect(Path(out), options, survey)
     (material,) = _materials(susceptibility, [Rock(**rock) for rock in rocks], None)
     if threads is not None:
         set_threads(threads)
@@ -131,7 +130,8 @@ def run_tiles(
     return f"{bodies_found(len(bodies))}. Map: {Path(out) / 'report.html'}"
 
 
-def _protect(folder: Path, *inputs: str | None) -> None:
+def _protect(folder: Path, options: dict[str, Any], *inputs: str | None) -> None:
+    inputs += options["topography"], options["base_station"], *(options["drill_holes"] or ())
     outputs = [(folder / name).resolve() for name in (*OUTPUTS, "tiles.csv")]
     for name in filter(None, inputs):
         if Path(name).resolve() in outputs:
@@ -143,8 +143,11 @@ def _read(survey: str, command_line: str, options: dict[str, Any]) -> tuple[Data
     reading = {name: options.pop(name) for name in _READING}
     reading["columns"] = dict(options.pop("columns") or ()) or None
     data = read_survey(survey, **reading)
-    if (drill_holes := options.pop("drill_holes")) is not None:
-        options["inside"], options["outside"] = read_drill_holes(drill_holes)
+    drill_holes, rule = options.pop("drill_holes"), options.pop("inside") or {}
+    if drill_holes is not None:
+        options["inside"], options["outside"] = read_drill_holes(drill_holes, **rule)
+    elif rule:
+        raise ValueError("--inside needs the --drill-holes that it refers to.")
     given = {name: value for name, value in reading.items() if value is not None}
     return data, {"source": Path(survey).name, "command": command_line, "reading": given}
 
