@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._numerics.demagnetization.solution import TOLERANCE, Demagnetized
 from .._numerics.levelset.grid import Grid
@@ -44,6 +46,9 @@ class Forward:
         That of a fit's bodies, as they were at the last `settle`.
     """
 
+    #: Whether a few stations cost less than all of them, so that steps draw batches.
+    has_rows = True
+
     def __init__(
         self,
         layout: Layout,
@@ -83,6 +88,19 @@ class Forward:
         """The source of single kernel entries, whatever the engine."""
         built = vars(self).get("engine")
         return built if isinstance(built, DirectEngine) else DirectEngine(self.geometry)
+
+    @property
+    def overhead(self) -> float:
+        """How many stations cost as much as the part of a call that does not depend on them."""
+        return self.engine.overhead
+
+    def at_patches(self, centres: np.ndarray, means: sp.spmatrix) -> Any:
+        """Return a `direct` engine for patches, given their centres and their data's shares."""
+        return self.direct.moved(centres)
+
+    def follow(self, bodies: Magnetization, direction: tuple[float, float] | None) -> None:
+        """Take up what a fit's bodies are made of, and their shared direction if it has one."""
+        self.bodies, self.direction = bodies, direction or self.direction
 
     @cached_property
     def buried(self) -> np.ndarray:

@@ -11,8 +11,10 @@ from .._numerics.sensitivity.engine import CHANNELS
 from .._numerics.sensitivity.geometry import unit_vector
 
 # A datum's code is its place here. Stored digests hold the codes, so new names go last.
-COMPONENTS = ("bx", "by", "bz", "tmi", "modulus", "tmi_x", "tmi_y", "tmi_z", *CHANNELS[3:])
-GRADIENTS = COMPONENTS[5:]
+MAGNETIC = ("bx", "by", "bz", "tmi", "modulus", "tmi_x", "tmi_y", "tmi_z", *CHANNELS[3:])
+# Vertical gravity, and the datum of any other simulation, each take the place of bz in a field.
+COMPONENTS = (*MAGNETIC, "gz", "other")
+GRADIENTS = MAGNETIC[5:]
 TOTAL_FIELDS = ("projected", "exact")
 _TMI, _TMI_X = COMPONENTS.index("tmi"), COMPONENTS.index("tmi_x")
 _TENSOR = np.array([[3, 4, 5], [4, 6, 7], [5, 7, 8]])  # the channel of each gradient
@@ -47,6 +49,16 @@ class Layout:
         return {COMPONENTS[code] for code in np.unique(self.codes)}
 
     @property
+    def kind(self) -> str:
+        """What the survey is: "magnetic", "gravity" or "other"."""
+        return {"gz": "gravity", "other": "other"}.get(COMPONENTS[self.codes[0]], "magnetic")
+
+    @property
+    def has_plane(self) -> bool:
+        """Whether a regional adds a plane to the data."""
+        return not self.is_modulus and self.kind != "other"
+
+    @property
     def is_modulus(self) -> bool:
         """Whether every datum is a modulus."""
         return self.names == {"modulus"}
@@ -73,7 +85,7 @@ class Layout:
 
     def surface_channels(self) -> list[np.ndarray]:
         """Return the data of each component at the stations that are not down a hole."""
-        above = ~self.spread(self.downhole)
+        above = ~self.spread(self.downhole) & (self.kind != "other")
         return [
             np.flatnonzero(above & (self.codes == code)) for code in np.unique(self.codes[above])
         ]
@@ -130,7 +142,7 @@ class Layout:
         vectors = dict(zip("xyz", np.eye(3), strict=True))
         if name.startswith("tmi"):
             return unit_vector(*self.field[1:]), vectors.get(name[4:])
-        return vectors[name[1]], vectors.get(name[2:])
+        return vectors.get(name[1], vectors["z"]), vectors.get(name[2:])
 
     @property
     def _is_exact(self) -> bool:
@@ -179,6 +191,12 @@ class Layout:
                 "each of the three. For total-field data alone, see to_modulus."
             )
         return np.column_stack(columns)
+
+
+def scalar_layout(stations: np.ndarray, name: str) -> Layout:
+    """Return the layout of one datum a station that is not magnetic: "gz" or "other"."""
+    codes = np.full(len(stations), COMPONENTS.index(name), np.int8)
+    return Layout(stations, np.arange(len(stations)), codes, (1.0, 90.0, 0.0))
 
 
 def plane_columns(layout: Layout) -> np.ndarray:

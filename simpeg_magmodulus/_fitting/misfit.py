@@ -1,5 +1,6 @@
 """The data misfit of a state: magnetization, field, data, and weighted residual."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Protocol
@@ -14,6 +15,7 @@ from .._numerics.levelset.bodies import Body
 from .._numerics.levelset.equations import heaviside
 from .._numerics.levelset.front import Front
 from .._numerics.levelset.grid import Grid
+from .._numerics.sensitivity.engine import ALL, Rows
 from .._numerics.sensitivity.weights import sensitivity
 from .forward import Forward
 from .labels import relabel
@@ -51,6 +53,8 @@ class Dataset:
         Its data's place among those of all the surveys.
     smooth_errors : bool
         Whether its errors are too smooth to show in a residual, as a converted modulus's are.
+    host : numpy.ndarray or None
+        The field at the stations when there are no bodies, if a map gives the host a value.
     """
 
     def __init__(
@@ -59,6 +63,12 @@ class Dataset:
         self.forward, self.layout, self.observed = forward, forward.layout, observed
         self.span, self.smooth_errors = slice(first, first + len(observed)), smooth_errors
         self.field = np.zeros((len(self.layout.stations), self.layout.n_channels))
+        self.host: np.ndarray | None = None
+
+    def field_of(self, cells: np.ndarray, chi: np.ndarray, rows: Rows = ALL) -> np.ndarray:
+        """Return the field at the stations `rows` of the host with these bodies in it."""
+        field = self.forward.field(cells, chi, rows)
+        return field if self.host is None else field + self.host[rows]
 
     def data_at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the data of the stations `rows`, and how many each has."""
@@ -73,7 +83,8 @@ class Dataset:
 class Misfit:
     """The surveys of one inversion, and how well its state explains them.
 
-    Arrays of data run over all the surveys in order. Call `update` after editing the state.
+    Arrays of data run over all the surveys in order: magnetic ones, gravity, and then any others,
+    of which those without rows come last. Call `update` after editing the state.
 
     Attributes
     ----------
@@ -85,12 +96,14 @@ class Misfit:
         Each datum's survey and component, as one number that rises with the survey.
     newcomer : BodyState
         What a body far from all others would be made of.
+    n_stations : int
+        How many stations the batches are drawn from.
     """
 
     def __init__(self, datasets: list[Dataset], filling: Filling, state: LevelSetState) -> None:
         self.datasets, self.map, self.grid, self.state = datasets, filling, filling.grid, state
         self.linear, self.newcomer = LinearTerms(), BodyState()
-        self.n_stations = sum(len(d.layout.stations) for d in datasets)
+        self.n_stations = sum(len(d.layout.stations) for d in datasets if d.forward.has_rows) or 1
         self.places = np.concatenate([d.layout.spread(d.layout.stations) for d in datasets])
         self.kinds = np.concatenate(
             [_KINDS_PER_SURVEY * k + d.layout.codes.astype(int) for k, d in enumerate(datasets)]
@@ -106,11 +119,12 @@ class Misfit:
         cells, filled = self._filled_cells()
         for dataset in self.datasets:
             forward = dataset.forward
-            forward.bodies, forward.direction = bodies, state.magnetization or forward.direction
+            forward.follow(bodies, state.magnetization)
             forward.settle(cells, filled, self.map.susceptibility)
-            dataset.field = forward.field(cells, self.map.susceptibility * filled)
+            dataset.field = dataset.field_of(cells, self.map.susceptibility * filled)
         for dataset, correction in zip(self.datasets, state.corrections, strict=False):
-            dataset.field = dataset.field + correction
+            if dataset.layout.kind == "magnetic":  # gravity is smooth, and cells give it well
+                dataset.field = dataset.field + correction
         self.anomaly = np.concatenate([d.layout.measure(d.field) for d in self.datasets])
         self.reweigh()
 
@@ -123,7 +137,7 @@ class Misfit:
             dataset.forward.regional = regional[dataset.span]
         if not np.array_equal(weights, self.weights):
             self.weights = weights
-            for name in "sensitivity", "even_weights", "_meter":
+            for name in "sensitivity", "even_weights", "_meter", "_meters":
                 vars(self).pop(name, None)
         if self.linear.background is not None:
             self.linear.background.follow(state.memory.setdefault("background", {}), self.weights)
@@ -164,7 +178,7 @@ class Misfit:
 
     def _may_have_background(self) -> bool:
         """Return whether learning is worth its time."""
-        return self.linear.factor is not None or self.noise(self.residual).coherent
+        return self.linear.factor is not None or any(n.coherent for n in self.noises(self.residual))
 
     @property
     def background_age(self) -> int:
@@ -175,16 +189,39 @@ class Misfit:
 
     @property
     def progress(self) -> float:
-        """`value`, in a unit that does not change when a background is learned."""
-        return self.value * self.state.memory.get("background", {}).get("rescaled", 1.0)
+        """`value`, in a unit that learning a background and `rescale` do not change."""
+        memory = self.state.memory
+        units = (memory.get(name, {}).get("rescaled", 1.0) for name in ("background", "weights"))
+        return self.value * math.prod(units)
+
+    def rescale(self, factors: np.ndarray) -> None:
+        """Multiply each survey's weights by a factor."""
+        before, memory = self.value, self.state.memory.setdefault("weights", {"rescaled": 1.0})
+        sizes = [len(dataset.observed) for dataset in self.datasets]
+        self.state.weights = self.state.weights * np.repeat(factors, sizes)
+        self.reweigh()
+        memory["rescaled"] *= before / (self.value or 1)
+
+    def has_background(self, dataset: Dataset) -> bool:
+        """Return whether a background has been learned for a survey."""
+        factor = self.linear.factor
+        return factor is not None and bool(np.diff(factor.indptr)[dataset.span].max() > 1)
+
+    @cached_property
+    def _leading(self) -> list[Dataset]:
+        """The surveys of the first one's kind. They set the scales that all share."""
+        return [d for d in self.datasets if d.layout.kind == self.datasets[0].layout.kind]
 
     @cached_property
     def clearance(self) -> float:
-        """The usual distance from a station to the nearest cell that a body may fill."""
+        """The usual distance from a station to the nearest cell that a body may fill.
+
+        It is that of the lowest survey.
+        """
         grid = self.grid
         tops = grid.numbers[grid.mask & ~np.pad(grid.mask, [(0, 0), (0, 0), (0, 1)])[:, :, 1:]]
-        sample = self.places[:: 1 + len(self.places) // 2000]
-        distance = np.median(KDTree(grid.centres(tops)).query(sample)[0])
+        tree, surveys = KDTree(grid.centres(tops)), [self.places[d.span] for d in self._leading]
+        distance = min(np.median(tree.query(at[:: 1 + len(at) // 2000])[0]) for at in surveys)
         return float(max(distance - grid.spacing[2] / 2, grid.spacing[2] / 2))
 
     def fit_regional(self) -> None:
@@ -254,7 +291,7 @@ class Misfit:
         cells, filled = front.filled(self.map.width)
         gradient, kappa = np.zeros(len(band)), self.map.susceptibility
         parts = list(self._batches(batch))
-        own = np.concatenate([d.span.start + d.data_at(rows)[0] for d, rows in parts])
+        own = np.concatenate([batch[:0], *(d.span.start + d.data_at(at)[0] for d, at in parts)])
         # With a background, a batch is some rows of its factor, and needs the stations they name.
         mix = None if self.linear.factor is None else self.linear.factor[own]
         if mix is not None:
@@ -262,7 +299,7 @@ class Misfit:
         residual, linearized = np.zeros(len(weights)), []
         for dataset, rows in parts:
             data, counts = dataset.data_at(rows)
-            field = np.repeat(dataset.forward.field(cells, kappa * filled, rows), counts, axis=0)
+            field = np.repeat(dataset.field_of(cells, kappa * filled, rows), counts, axis=0)
             axes, at = dataset.layout.axes(field, data), dataset.span.start + data
             residual[at] = weights[at] * (
                 dataset.layout.values(field, data) + self.state.plane[at] - self.observed[at]
@@ -275,7 +312,14 @@ class Misfit:
             if len(at) > len(rows):
                 vectors = np.add.reduceat(vectors, np.cumsum(counts) - counts)
             gradient += dataset.forward.transposed(vectors, band, rows)
-        return kappa * gradient / len(batch), float(whitened @ whitened) / 2 / len(batch)
+        value, share = float(whitened @ whitened), len(batch) / self.n_stations
+        for dataset in (d for d in self.datasets if not d.forward.has_rows):
+            field, scale = dataset.field_of(cells, kappa * filled), weights[dataset.span]
+            whole = scale * (dataset.layout.measure(field) - dataset.observed)
+            vectors = dataset.layout.axes(field) * (scale * whole)[:, None]
+            gradient += share * dataset.forward.transposed(vectors, band)
+            value += share * float(whole @ whole)
+        return kappa * gradient / len(batch), value / 2 / len(batch)
 
     @cached_property
     def _stations(self) -> np.ndarray:
@@ -288,7 +332,7 @@ class Misfit:
     def _batches(self, batch: np.ndarray) -> Iterator[tuple[Dataset, np.ndarray]]:
         """Yield each survey that has stations in a batch, and those stations."""
         first = 0
-        for dataset in self.datasets:
+        for dataset in (d for d in self.datasets if d.forward.has_rows):
             last = first + len(dataset.layout.stations)
             if len(rows := batch[(first <= batch) & (batch < last)] - first):
                 yield dataset, rows
@@ -306,7 +350,7 @@ class Misfit:
     @cached_property
     def sensitivity(self) -> np.ndarray:
         """How strongly the data see each cell, roughly, from 0 to 1."""
-        used = self.weights > 0
+        used = np.flatnonzero(self.weights[: self._leading[-1].span.stop] > 0)
         seen = sensitivity(self.places[used], self.weights[used], self.grid.edges)
         return self.grid.to_vector(seen, 1.0)
 
@@ -333,7 +377,29 @@ class Misfit:
         smooth = self.linear.factor is not None or all(d.smooth_errors for d in self.datasets)
         return self._meter.measure(residual, max(least, float(smooth)))
 
+    def noises(self, residual: np.ndarray) -> list[Noise]:
+        """Measure the noise in each survey's part of a whitened residual."""
+        if len(self.datasets) == 1:
+            return [self.noise(residual)]
+        signal, found = self.linear.whiten(self.weights * self.anomaly), []
+        for dataset, meter in zip(self.datasets, self._meters, strict=True):
+            least = _CELL_ERROR**2 * np.mean(signal[dataset.span] ** 2)
+            found.append(meter.measure(residual[dataset.span], least))
+        return found
+
     @cached_property
     def _meter(self) -> NoiseMeter:
-        blocks = self.block_sums(self.blocks(self.places[:, :2], _NOISE_BLOCK))
-        return NoiseMeter(self.places, self.kinds, blocks)
+        return NoiseMeter(self.places, self.kinds, self._noise_blocks())
+
+    @cached_property
+    def _meters(self) -> list[NoiseMeter]:
+        blocks, meters = self._noise_blocks(), []
+        for span in (dataset.span for dataset in self.datasets):
+            own = blocks[:, span]
+            meters.append(
+                NoiseMeter(self.places[span], self.kinds[span], own[np.unique(own.indices)])
+            )
+        return meters
+
+    def _noise_blocks(self) -> sp.csc_matrix:
+        return self.block_sums(self.blocks(self.places[:, :2], _NOISE_BLOCK))

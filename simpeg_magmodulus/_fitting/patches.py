@@ -47,11 +47,15 @@ class PatchModel:
         self.misfit = misfit = jacobian.misfit
         self._patches = patches = patches_near(misfit, outline(misfit.grid, focus))
         sums, self.centres, self.spans = patches.sums, patches.centres, patches.spans
-        self.axes = sums @ np.vstack(jacobian.axes)
-        self._parts = [
-            (dataset.forward, dataset.forward.direct.moved(self.centres[span]), self.axes[span])
-            for dataset, span in zip(misfit.datasets, self.spans, strict=True)
-        ]
+        most = max(axes.shape[1] for axes in jacobian.axes)
+        self.axes = sums @ np.vstack(
+            [np.pad(axes, [(0, 0), (0, most - axes.shape[1])]) for axes in jacobian.axes]
+        )
+        self._parts, means = [], sums.power(2)
+        for dataset, span in zip(misfit.datasets, self.spans, strict=True):
+            engine = dataset.forward.at_patches(self.centres[span], means[span, dataset.span])
+            axes = self.axes[span, : dataset.layout.n_channels]
+            self._parts.append((dataset.forward, engine, axes))
         self._linear = orthonormal(patches.whiten(sums @ misfit.linear.weighted(misfit.weights)))
         self.residual = self.project(sums @ misfit.weighted_residual)
         self.variance = misfit.noise(jacobian.project(misfit.residual)).variance

@@ -1,7 +1,8 @@
 """Rocks, and which bodies are made of which."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .state import BodyState
 # those, the nearest and any within the second of that, which are pieces of the same source; and it
 # yields a body to another rock's mark that is nearer by the third.
 _REACH, _SAME_SOURCE, _YIELD = 1.0, 0.2, 0.4
+_DENSEST = 10.0  # g/cc: more than any ore
 _LEAST_DEPTH = 4  # cells: a body cannot be placed better than this
 
 
@@ -37,6 +39,9 @@ class Rock:
         ``magnetization`` applies.
     name : str, optional
         What tables and the report call it. By default "rock 1", "rock 2" and so on.
+    density : float, optional
+        Its density less that of the host rock, in g/cc: negative for a light rock. Gravity data
+        need it.
 
     Examples
     --------
@@ -49,6 +54,7 @@ class Rock:
     near: Any = None
     magnetization: tuple[float, float] | None = None
     name: str = ""
+    density: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str | None):
@@ -58,7 +64,30 @@ class Rock:
             near=_marks(self.near),
             magnetization=check_direction(self.magnetization),
             name=(self.name or "").strip(),
+            density=_contrast(self.density),
         )
+
+    def __repr__(self) -> str:
+        # Checkpoints know a rock by this text, so a rock with no density does not mention one.
+        given = {k: v for k, v in vars(self).items() if k != "density" or v is not None}
+        return f"Rock({', '.join(f'{name}={value!r}' for name, value in given.items())})"
+
+
+def _contrast(density: Any) -> float | None:
+    if density is None:
+        return None
+    if (
+        not isinstance(density, Real)
+        or isinstance(density, bool)
+        or not np.isfinite(float(density))
+    ):
+        raise ValueError(f"A rock's density must be a contrast in g/cc, got {density!r}.")
+    if abs(float(density)) > _DENSEST:
+        raise ValueError(
+            f"A rock's density is {density:g}, but no contrast exceeds {_DENSEST:g} g/cc. Give "
+            f"g/cc, not kg/m³: that would make it {float(density) / 1e3:g}."
+        )
+    return float(density)
 
 
 def _marks(near: Any) -> tuple[tuple[float, ...], ...] | None:
@@ -133,7 +162,7 @@ def body_of(rock: Rock, found: BodyState | None = None) -> BodyState:
     """Return the record of a new body of a rock, which may have been `found` with a direction."""
     if found is None or rock.magnetization:
         found = BodyState(magnetization=rock.magnetization)
-    return replace(found, susceptibility=rock.susceptibility, rock=rock.name)
+    return replace(found, susceptibility=rock.susceptibility, density=rock.density, rock=rock.name)
 
 
 class Claims:

@@ -16,6 +16,8 @@ class BodyState:
         Its SI susceptibility, or None for that of the `LevelSetMap`.
     magnetization : tuple of float or None
         Its inclination and declination in degrees, or None for the direction that bodies share.
+    density : float or None
+        Its density contrast in g/cc, or None for that of the gravity simulation's map.
     direction_error : float
         The standard deviation of its direction, in degrees, if that is estimated. Else NaN.
     rock : str
@@ -34,6 +36,7 @@ class BodyState:
 
     susceptibility: float | None = None
     magnetization: tuple[float, float] | None = None
+    density: float | None = None
     direction_error: float = np.nan
     rock: str = ""
     shape: Any = None
@@ -45,7 +48,8 @@ class LevelSetState:
     """The state of a run of `StochasticLevelSet`, which steps and directives read and edit.
 
     It is the optimizer's ``state``, and what a checkpoint holds. After editing it, call the
-    optimizer's ``update``. Cells are the map's active cells. Data run over the surveys in order.
+    optimizer's ``update``. Cells are the map's active cells. Data run over the surveys in order,
+    the magnetic ones first, then gravity, then any other.
 
     Attributes
     ----------

@@ -148,7 +148,7 @@ class StochasticStep(PublishedStep):
 
 def default_batch_size(misfit: Misfit) -> int:
     """Return a small share of the stations, or more if the engine has a high cost for each call."""
-    overhead = sum(dataset.forward.engine.overhead for dataset in misfit.datasets)
+    overhead = sum(dataset.forward.overhead for dataset in misfit.datasets)
     n = misfit.n_stations
     if misfit.linear.factor is not None:  # a whitened datum needs the field at all its neighbours
         return int(np.ceil(n / _FEWEST_BATCHES))

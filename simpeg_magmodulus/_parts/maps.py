@@ -8,7 +8,7 @@ from discretize import TensorMesh
 from numpy.typing import ArrayLike
 from simpeg.maps import IdentityMap
 
-from .._basics.checks import check_positive
+from .._basics.checks import check_finite, check_positive
 from .._numerics.levelset.equations import heaviside, heaviside_derivative
 from .meshes import check_active, check_mesh, make_grid
 
@@ -16,22 +16,26 @@ BODY_SHARE = 0.08  # of the cells, typically, in the bodies or the band of a lev
 
 
 class LevelSetMap(IdentityMap):
-    """Susceptibility κ₀ H(φ) from a level set φ that is positive inside the bodies.
+    """Susceptibility κ₀ H(φ), or any other property, from a level set φ that is positive inside.
 
-    The model is φ on the active cells, as a signed distance in metres.
+    The model is φ on the active cells, as a signed distance in metres. One φ may serve a map for
+    each property, and be composed with SimPEG's maps on either side.
 
     Parameters
     ----------
     mesh : discretize.TensorMesh
         A 3D mesh.
     susceptibility : float
-        The bodies' SI susceptibility, κ₀.
+        What the bodies add to `background`, κ₀: an SI susceptibility, a density in g/cc, the
+        logarithm of a ratio of conductivities. It may be negative, but not zero.
     active_cells : (n_cells,) array_like of bool, optional
         The cells that may be magnetic. By default all.
     width : float, optional
         The distance in metres over which H rises from 0 to 1. By default one cell of the mesh's
         uniform core, which makes H the cell's filled fraction. 0 gives the paper's sharp step,
         whose derivative is zero.
+    background : float or (n_active,) array_like, optional
+        The value outside the bodies.
 
     Notes
     -----
@@ -44,6 +48,8 @@ class LevelSetMap(IdentityMap):
     >>> phi[:3] = 50, 0, -50
     >>> (chi_map * phi)[:3].tolist()
     [0.1, 0.05, 0.0]
+    >>> (mm.LevelSetMap(mesh, -0.5, background=2.75) * phi)[:3].tolist()  # a light body
+    [2.25, 2.5, 2.75]
     """
 
     def __init__(
@@ -53,10 +59,17 @@ class LevelSetMap(IdentityMap):
         active_cells: ArrayLike | None = None,
         *,
         width: float | None = None,
+        background: ArrayLike = 0.0,
     ) -> None:
         self._active_cells = check_active(check_mesh(mesh), active_cells)
         super().__init__(mesh=mesh, nP=int(self._active_cells.sum()))
         self.susceptibility = susceptibility
+        self._background = check_finite("background", background).copy()
+        if self._background.shape not in ((), (self.nP,)):
+            raise ValueError(
+                f"background must be one value, or one for each of the {self.nP} active cells; "
+                f"got shape {self._background.shape}."
+            )
         self.grid = make_grid(mesh, self._active_cells)
         self._width = self.grid.size if width is None else check_positive("width", width, True)
         # The optimizer lends a sharp step a ramp, so that SimPEG can estimate β before a run.
@@ -64,12 +77,23 @@ class LevelSetMap(IdentityMap):
 
     @property
     def susceptibility(self) -> float:
-        """The bodies' SI susceptibility."""
+        """What the bodies add to `background`."""
         return self._susceptibility
 
     @susceptibility.setter
     def susceptibility(self, value: float) -> None:
-        self._susceptibility = check_positive("susceptibility", value)
+        try:
+            size = check_positive("susceptibility", abs(float(value)) if np.ndim(value) == 0 else 0)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"susceptibility must be one finite number other than zero, got {value!r}."
+            ) from None
+        self._susceptibility = float(np.copysign(size, float(value)))
+
+    @property
+    def background(self) -> np.ndarray:
+        """The value outside the bodies: one, or one for each active cell."""
+        return self._background
 
     @property
     def active_cells(self) -> np.ndarray:
@@ -98,7 +122,7 @@ class LevelSetMap(IdentityMap):
         return derivative if v is None else derivative @ v
 
     def _transform(self, m: np.ndarray) -> np.ndarray:
-        return self.susceptibility * heaviside(m, self.width)
+        return self._background + self.susceptibility * heaviside(m, self.width)
 
 
 def same_cells(chi_map: LevelSetMap, mesh: TensorMesh, active: np.ndarray) -> bool:

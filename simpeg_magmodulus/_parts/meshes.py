@@ -3,18 +3,26 @@
 from typing import Any
 
 import numpy as np
-from discretize import TensorMesh
+from discretize import TensorMesh, TreeMesh
 from numpy.typing import ArrayLike
 
 from .._numerics.levelset.grid import Grid
 
 
-def check_mesh(mesh: Any) -> TensorMesh:
-    """Return `mesh` if it is a 3D TensorMesh."""
-    if not isinstance(mesh, TensorMesh):
-        raise TypeError(f"The mesh must be a 3D discretize.TensorMesh, got {type(mesh).__name__}.")
+def check_mesh(mesh: Any, tree: bool = False) -> Any:
+    """Return `mesh` if it is a 3D TensorMesh or, if allowed, a finalized TreeMesh."""
+    wanted = f"The mesh must be a 3D discretize.TensorMesh{' or TreeMesh' * tree}"
+    if isinstance(mesh, TreeMesh) and not tree:
+        raise TypeError(
+            f"{wanted} here, not a TreeMesh: a level set moves on equal cells. invert takes a "
+            "TreeMesh, and so do the simulations."
+        )
+    if not isinstance(mesh, TensorMesh | TreeMesh):
+        raise TypeError(f"{wanted}, got {type(mesh).__name__}.")
     if mesh.dim != 3:
-        raise ValueError(f"The mesh must be a 3D discretize.TensorMesh, got a {mesh.dim}D one.")
+        raise ValueError(f"{wanted}, got a {mesh.dim}D one.")
+    if isinstance(mesh, TreeMesh) and not mesh.finalized:
+        raise ValueError("The TreeMesh is not finalized. Call its finalize method.")
     return mesh
 
 

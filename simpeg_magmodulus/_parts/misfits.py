@@ -5,46 +5,55 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from simpeg.data_misfit import L2DataMisfit
-from simpeg.maps import IdentityMap
-from simpeg.meta import MetaSimulation
 from simpeg.objective_function import ComboObjectiveFunction
 
-from .._basics.checks import check_deviations, check_observed
+from .._basics.checks import check_observed
 from .._fitting.misfit import Dataset, Misfit
 from .._fitting.state import LevelSetState
-from .maps import LevelSetMap, same_cells
-from .simulation import BaseSimulation3D
+from .maps import same_cells
+from .terms import chains_of, datasets_of
+from .wiring import Chain, Wiring
 
 _NO_CELLS = np.zeros(0, int)
 
 
 class Surveys:
-    """The terms of a SimPEG misfit, which share one `LevelSetMap`.
+    """The terms of a SimPEG misfit, whose maps share one level set.
 
     Directives may change the terms' weights, multipliers and data during a run, and the state's
-    weights and outliers. `exchange` keeps the two sides the same.
+    weights and outliers. `exchange` keeps the two sides the same. `start` is the model, which is
+    needed if maps act before the level set's.
+
+    Attributes
+    ----------
+    map, maps : LevelSetMap and list of LevelSetMap
+        The first survey's, which is magnetic if any is; and all of them.
+    listed : numpy.ndarray
+        The places of the data, as the misfit lists them, among those of the `datasets`.
     """
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, start: np.ndarray | None = None) -> None:
         self._function = function
-        self._terms = [term for _, term in summands(function)]
-        if not self._terms:
+        given = [term for _, term in summands(function)]
+        if not given:
             raise ValueError("The data misfit is empty, or its multipliers are all zero.")
+        found = [chain for term in given for chain in chains_of(term)]
+        self.maps, self.wiring = [chain.map for chain in found], _shared_wiring(found, start)
+        parts = [datasets_of(term, self.wiring) for term in given]
+        ranked = sorted(range(len(given)), key=lambda k: _order(parts[k][0][0]))
+        self._terms, self._spans, first = [given[k] for k in ranked], [], 0
         self.datasets: list[Dataset] = []
-        self._spans, maps, first = [], [], 0
-        for term in self._terms:
-            simulations = _simulations(term)
-            self._spans.append(slice(first, first + term.data.nD))
-            smooth = any(getattr(term.data, name, False) for name in ("converted", "gridded"))
-            for simulation in simulations:
-                layout, start = simulation.forward.layout, first - self._spans[-1].start
-                observed = term.data.dobs[start : start + len(layout.rows)]
-                observed = check_observed(observed, layout.is_modulus)
-                self.datasets.append(Dataset(simulation.forward, observed, first, smooth))
-                maps.append(simulation.chiMap)
-                first += len(observed)
-        self.map, self._agreed = _shared_map(maps), self._weights()
+        for k in ranked:
+            self._spans.append(slice(first, first + given[k].data.nD))
+            for dataset, _ in parts[k]:
+                dataset.span = slice(first, first := first + len(dataset.observed))
+                self.datasets.append(dataset)
+        self.listed = np.r_[tuple(self._spans[place] for place in np.argsort(ranked))]
+        self.map = parts[ranked[0]][0][1]
+        magnetic = [own for part in parts for d, own in part if d.layout.kind == "magnetic"]
+        if any(own.susceptibility != self.map.susceptibility for own in magnetic):
+            raise ValueError("The magnetic simulations must share one LevelSetMap.")
+        self._agreed = self._weights()
 
     def misfit(
         self, phi: np.ndarray, inside: np.ndarray = _NO_CELLS, outside: np.ndarray = _NO_CELLS
@@ -112,39 +121,22 @@ def summands(function: Any, factor: float = 1.0) -> Iterator[tuple[float, Any]]:
             yield from summands(part, factor * multiplier)
 
 
-def _simulations(term: Any) -> list[BaseSimulation3D]:
-    """Return the simulations of one misfit: several if it holds a MetaSimulation over stations."""
-    if not isinstance(term, L2DataMisfit):
-        raise TypeError(f"StochasticLevelSet needs L2DataMisfit terms, got {type(term).__name__}.")
-    simulations = [term.simulation]
-    if type(meta := term.simulation) is MetaSimulation and all(
-        type(mapping) is IdentityMap for mapping in meta.mappings
-    ):
-        simulations = meta.simulations
-    for simulation in simulations:
-        if not isinstance(simulation, BaseSimulation3D):
-            raise TypeError(
-                "StochasticLevelSet needs a Simulation3DModulus or Simulation3DComponents, or a "
-                f"MetaSimulation of them with identity maps; got {type(simulation).__name__}."
-            )
-    count = sum(len(simulation.forward.layout.rows) for simulation in simulations)
-    if count != term.data.nD:
-        raise ValueError(f"There are {term.data.nD} data, but the simulation gives {count}.")
-    if getattr(term, "_W", None) is None:
-        check_observed(term.data.dobs, modulus=False)
-        check_deviations(term.data.standard_deviation)
-    return simulations
+def _order(dataset: Dataset) -> tuple[int, bool]:
+    """Return a survey's rank in the order that a `Misfit` needs."""
+    return ("magnetic", "gravity", "other").index(dataset.layout.kind), not dataset.forward.has_rows
 
 
-def _shared_map(maps: list[Any]) -> LevelSetMap:
-    first = maps[0]
-    for chi_map in maps:
-        if not isinstance(chi_map, LevelSetMap):
-            raise TypeError(
-                "StochasticLevelSet needs a LevelSetMap as each simulation's chiMap, got "
-                f"{type(chi_map).__name__}."
+def _shared_wiring(found: list[Chain], start: np.ndarray | None) -> Wiring:
+    """Return the wiring of the level set, refusing maps that are not all on one."""
+    first, wiring = found[0].map, Wiring(found[0], start)
+    for chain in found[1:]:
+        if chain.map.width != first.width or not same_cells(
+            chain.map, first.mesh, first.active_cells
+        ):
+            raise ValueError(
+                "The surveys' simulations must share one LevelSetMap, or have one each with the "
+                "same mesh, active_cells and width."
             )
-        alike = (chi_map.susceptibility, chi_map.width) == (first.susceptibility, first.width)
-        if not alike or not same_cells(chi_map, first.mesh, first.active_cells):
-            raise ValueError("The surveys' simulations must share one LevelSetMap.")
-    return first
+        if (Wiring(chain, start).tangent != wiring.tangent).sum():
+            raise ValueError("Every LevelSetMap must take its level set from the same parameters.")
+    return wiring

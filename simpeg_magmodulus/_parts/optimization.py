@@ -1,14 +1,16 @@
 """Mini-batch stochastic descent on a level set: the paper's Algorithm 1."""
 
+import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from simpeg.inversion import BaseInversion
 from simpeg.optimization import IterationPrinters, Minimize, Remember, StoppingCriteria
 
 from .._basics.checks import check_choice, check_count, check_finite, check_positive
-from .._basics.errors import BodiesVanishedError
+from .._basics.errors import BodiesVanishedError, MagModulusWarning
 from .._basics.threads import serial_blas
 from .._fitting.misfit import Misfit
 from .._fitting.newton import NewtonStep
@@ -17,8 +19,10 @@ from .._fitting.steps import STEP_RULES, PublishedStep, Step, StochasticStep, de
 from .._fitting.tension import Tension
 from .._numerics.levelset.front import Front
 from .constraints import held_cells
+from .maps import LevelSetMap
 from .misfits import Surveys, summands
-from .regularization import H1Regularization, cell_weights, check_model
+from .regularization import H1Regularization, cell_weights, level_set_of
+from .stock_directives import check_directives
 
 _NEWTON_REACH = 2  # times the CFL number: an implicit step may go further
 _PUBLISHED = {"momentum": 0.0, "weighted": False, "balanced": False, "upwind": True}
@@ -28,9 +32,12 @@ class StochasticLevelSet(Minimize, Remember):
     """Moves the surfaces of bodies by mini-batch stochastic descent with reshuffling.
 
     One SimPEG iteration is one epoch: a pass over all stations in a new random order. The
-    misfit is one ``L2DataMisfit`` or a sum of them, whose simulations share a `LevelSetMap`; the
-    regularization is `H1Regularization`. Bodies stay in the mesh's uniform core. `published`
-    gives Algorithm 1 of Li, Wang and Fan (2021) without this package's changes.
+    misfit is one ``L2DataMisfit`` or a sum of them, of any SimPEG simulations whose maps hold a
+    `LevelSetMap` of the same level set. Batches are drawn from magnetic and gravity stations and
+    from the rows of a stored matrix; any other simulation gives its whole gradient at each step.
+    The regularization is `H1Regularization`. Bodies stay in the mesh's uniform core. Parameters
+    other than the level set keep their starting values. `published` gives Algorithm 1 of Li, Wang
+    and Fan (2021) without this package's changes.
 
     Parameters
     ----------
@@ -96,7 +103,8 @@ class StochasticLevelSet(Minimize, Remember):
     iter: int
     _entropy: Any
     xc: np.ndarray
-    misfit: Misfit  # this and `listeners` serve the package's directives, and are not for users
+    misfit: Misfit  # these and `listeners` serve the package's directives, and are not for users
+    surveys: Surveys
 
     def __init__(
         self,
@@ -161,15 +169,16 @@ class StochasticLevelSet(Minimize, Remember):
             weights, the outliers or the regional were edited.
         """
         problem, misfit = self.parent, self.misfit
-        self._surveys.exchange(misfit.state)
+        self.surveys.exchange(misfit.state)
         if field:
             misfit.update()
-            problem.model = self.xc = misfit.state.level_set
-            problem.phi_m = problem.reg(self.xc)
+            self.xc = self._published = misfit.state.level_set
+            problem.model = self._model = self.surveys.wiring.model(self.xc)
+            problem.phi_m = problem.reg(problem.model)
         else:
             misfit.reweigh()
-        problem.dpred = misfit.predicted
-        problem.phi_d = float(np.sum((misfit.weights * (problem.dpred - misfit.observed)) ** 2))
+        problem.dpred = (predicted := misfit.predicted)[self.surveys.listed]
+        problem.phi_d = float(np.sum((misfit.weights * (predicted - misfit.observed)) ** 2))
         self.f = problem.phi_d + problem.beta * problem.phi_m
 
     @classmethod
@@ -199,16 +208,25 @@ class StochasticLevelSet(Minimize, Remember):
         ----------
         evalFunction : callable
             Not used: batches are taken from the inverse problem's misfits.
-        x0 : (n_active,) numpy.ndarray
-            Any function that is positive inside the starting bodies and negative outside.
+        x0 : (n_parameters,) numpy.ndarray
+            A model whose level set is any function that is positive inside the starting bodies
+            and negative outside.
 
         Returns
         -------
-        (n_active,) numpy.ndarray
-            The level set in metres: a signed distance, flat beyond 2.6 cells from the surface.
+        (n_parameters,) numpy.ndarray
+            The model. Its level set is a signed distance in metres, flat beyond 2.6 cells from the
+            surface.
         """
         listeners, self.listeners = self.listeners, []
         self._open(x0, listeners)
+        if count := len(self.surveys.wiring.others):
+            warnings.warn(
+                f"StochasticLevelSet moves only the level set. The model's other {count} "
+                "parameters keep their starting values; SimPEG's optimizers can fit them.",
+                MagModulusWarning,
+                stacklevel=4,
+            )
         state = self.state
         while self.iter < self.maxIter and not self.stopNextIteration:
             self.doStartIteration()
@@ -225,7 +243,7 @@ class StochasticLevelSet(Minimize, Remember):
         for listener in listeners:
             listener.close()
         self.finish()
-        return self.xc
+        return self.surveys.wiring.model(self.xc)
 
     def printIter(self, inLS: bool = False) -> None:
         """Print the epoch's line, if `verbose`."""
@@ -256,52 +274,66 @@ class StochasticLevelSet(Minimize, Remember):
         )
 
     def _tension(self) -> Tension:
-        terms = list(summands(self.parent.reg))
+        terms = [
+            pair for pair in summands(self.parent.reg) if isinstance(pair[1], H1Regularization)
+        ]
         labels = None if self.misfit.linear.factor is None else self.state.labels
         if not any(term.weights_keys for _, term in terms):
             return Tension(self.parent.beta * sum(factor for factor, _ in terms), None, labels)
-        weights = np.sum([factor * cell_weights(term) for factor, term in terms], axis=0)
+        weights = np.sum(
+            [
+                factor * _on_cells(term, cell_weights(term), self.surveys.map, 1.0)
+                for factor, term in terms
+            ],
+            axis=0,
+        )
         return Tension(self.parent.beta, weights, labels)
 
     def _begin(self, problem: Any, m0: np.ndarray) -> None:
         """Start up an inverse problem at the signed distance of its start."""
         if problem.opt is self:
-            m0 = self._prepare(m0)
-            chi_map = self._surveys.map
-            chi_map.derivative_width = chi_map.width or chi_map.grid.size
+            # SimPEG shows an optimizer its inversion only as the owner of the callback.
+            inversion = getattr(self.callback, "__self__", None)
+            check_directives(
+                inversion.directiveList.dList if isinstance(inversion, BaseInversion) else []
+            )
+            vars(self).pop("_prepared", None)
+            m0 = self._prepare(m0)[0]
+            for each in self.surveys.maps:
+                each.derivative_width = each.width or each.grid.size
         type(problem).startup(problem, m0)
 
-    def _prepare(self, x0: np.ndarray) -> np.ndarray:
-        """Check the problem, and return the signed distance of a start."""
+    def _prepare(self, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Check the problem; return a start with a signed distance as its level set, and that."""
         if self.parent is None:
             raise RuntimeError("StochasticLevelSet runs inside a simpeg BaseInvProblem.")
-        self._surveys = Surveys(self.parent.dmisfit)
-        grid, x0 = self._surveys.map.grid, check_finite("The starting model", x0)
-        if x0.shape != (grid.n_cells,):
-            raise ValueError(
-                f"The starting model has shape {x0.shape}, but {grid.n_cells} cells are active."
-            )
-        for _, regularization in summands(self.parent.reg):
-            if not isinstance(regularization, H1Regularization):
-                raise TypeError(
-                    "StochasticLevelSet needs H1Regularization, got "
-                    f"{type(regularization).__name__}."
-                )
-            check_model(regularization, x0)
-        drilled = np.concatenate([dataset.forward.drilled for dataset in self._surveys.datasets])
-        self._held = held_cells(self._surveys.map, self.inside, self.outside, drilled)
-        if not np.array_equal(x0, self.__dict__.pop("_prepared", None)):
-            check_surface(x0[grid.in_core])
-            x0 = Front(grid, grid.signed_distance(x0, grid.limit), *self._held).settled()
-        self._prepared = x0
-        return x0
+        x0, earlier = check_finite("The starting model", x0), vars(self).get("_prepared")
+        self.surveys = Surveys(self.parent.dmisfit, x0)
+        grid, wiring = self.surveys.map.grid, self.surveys.wiring
+        _check_regularization(self.parent.reg, self.surveys)
+        drilled = np.concatenate([dataset.forward.drilled for dataset in self.surveys.datasets])
+        inside, outside = held_cells(self.surveys.map, self.inside, self.outside, drilled)
+        phi = wiring.level_set(x0)
+        within = phi[wiring.fixed] > 0
+        if np.isin(inside, wiring.fixed[~within]).any():
+            raise ValueError("inside holds cells that the maps fix outside every body.")
+        self._held = (
+            np.union1d(inside, wiring.fixed[within]),
+            np.union1d(outside, wiring.fixed[~within]),
+        )
+        if earlier is None or not np.array_equal(x0, earlier[0]):
+            check_surface(phi[grid.in_core])
+            phi = Front(grid, grid.signed_distance(phi, grid.limit), *self._held).settled()
+            self._prepared = wiring.model(phi), phi
+        return self._prepared
 
     def _open(self, x0: np.ndarray, listeners: list[Any]) -> None:
         """Make the state, and let the directives act on it."""
-        phi = self._prepare(x0)
+        phi = self._prepare(x0)[1]
         del self._prepared
-        self._surveys.map.derivative_width = self._surveys.map.width
-        self.misfit = self._surveys.misfit(phi, *self._held)
+        for each in self.surveys.maps:
+            each.derivative_width = each.width
+        self.misfit = self.surveys.misfit(phi, *self._held)
         self.state.drill_holes = self.inside, self.outside
         self._entropy = np.random.SeedSequence(self.random_seed).entropy
         self.startup(phi)
@@ -314,10 +346,10 @@ class StochasticLevelSet(Minimize, Remember):
 
     def _follow_directives(self) -> None:
         """Take up what directives changed without calling `update`, in the state or in SimPEG."""
-        state, published = self.state, self.parent.model
+        state, published = self.state, self._published
         if state.level_set is published and self.xc is not published:
             state.level_set = self.xc
-        self.update(field=state.level_set is not published)
+        self.update(field=state.level_set is not published or self.parent.model is not self._model)
 
     def _require_bodies(self, phi: np.ndarray) -> None:
         may_be_empty = self.misfit.linear.background is not None
@@ -326,6 +358,35 @@ class StochasticLevelSet(Minimize, Remember):
                 f"All bodies vanished in epoch {self.iter + 1}. The anomalies may be too weak for "
                 "cells of this size at this susceptibility: lower the susceptibility, use smaller "
                 "cells or a smaller H1 weight, and check the field's direction."
+            )
+
+
+def _on_cells(
+    term: H1Regularization, values: np.ndarray, chi_map: LevelSetMap, fill: float
+) -> np.ndarray:
+    """Return values on a regularization's active cells as values on a map's."""
+    whole = np.full(len(term.active_cells), fill)
+    whole[term.active_cells] = values
+    return whole[chi_map.active_cells]
+
+
+def _check_regularization(function: Any, surveys: Surveys) -> None:
+    """Refuse any term but H1 that acts on the level set, and an H1 term that acts on another."""
+    wiring, chi_map = surveys.wiring, surveys.map
+    model = wiring.model(np.linspace(1, 2, chi_map.nP))
+    for _, term in summands(function):
+        if not isinstance(term, H1Regularization):
+            if (wiring.tangent.T @ term.deriv(model)).any():
+                raise TypeError(
+                    f"StochasticLevelSet needs H1Regularization, got {type(term).__name__}."
+                )
+            continue
+        phi, same = level_set_of(term, model), len(term.active_cells) == len(chi_map.active_cells)
+        apart = _on_cells(term, phi, chi_map, np.nan) - wiring.level_set(model) if same else np.nan
+        if not same or not np.allclose(np.delete(apart, wiring.fixed), 0):
+            raise ValueError(
+                "H1Regularization must act on the simulations' level set. Give it the same mesh "
+                "and active_cells as the LevelSetMap, and the same mapping from the model."
             )
 
 

@@ -11,6 +11,8 @@ from simpeg.maps import IdentityMap
 from simpeg.regularization import BaseRegularization
 
 from .meshes import check_active, check_mesh, make_grid
+from .stock_directives import SENSITIVITY_WEIGHTS
+from .wiring import derivative
 
 
 class H1Regularization(BaseRegularization):
@@ -26,6 +28,8 @@ class H1Regularization(BaseRegularization):
         A 3D mesh.
     active_cells : (n_cells,) array_like of bool, optional
         The cells on which φ is given. By default all.
+    mapping : simpeg.maps.IdentityMap, optional
+        From the model to φ, such as one of some ``Wires``. By default the model is φ.
 
     References
     ----------
@@ -41,17 +45,18 @@ class H1Regularization(BaseRegularization):
     (2400, 2400)
     """
 
-    def __init__(self, mesh: TensorMesh, active_cells: ArrayLike | None = None) -> None:
+    def __init__(
+        self, mesh: TensorMesh, active_cells: ArrayLike | None = None, *, mapping: Any = None
+    ) -> None:
         self._mesh, self._active = check_mesh(mesh), check_active(mesh, active_cells)
-        super().__init__(mesh, active_cells=self._active)
+        super().__init__(mesh, active_cells=self._active, mapping=mapping)
 
     def __call__(self, m: np.ndarray, f: Any = None) -> float:
-        """Return the semi-norm of the level set `m`, in metres on the active cells."""
+        """Return the semi-norm of the model's level set, in metres on the active cells."""
         if self.weights_keys:
             return float(np.sum((self.W @ self.f_m(m)) ** 2))
-        check_model(self, m)
         array = np.zeros(len(self._active))
-        array[self._active] = m
+        array[self._active] = level_set_of(self, m)
         array = array.reshape(self._mesh.shape_cells, order="F")
         total = 0.0
         for axis, weights in enumerate(self._faces):
@@ -62,8 +67,18 @@ class H1Regularization(BaseRegularization):
 
     @property
     def nP(self) -> int:
-        """Number of active cells."""
-        return int(self._active.sum())
+        """Number of parameters in the model."""
+        size: Any = getattr(getattr(self, "_mapping", None), "nP", "*")
+        return int(self._active.sum()) if size == "*" else size
+
+    def set_weights(self, **weights: np.ndarray) -> None:
+        """Set named weights, one an active cell. ``UpdateSensitivityWeights`` is refused."""
+        if "sensitivity" in weights:
+            raise ValueError(
+                f"UpdateSensitivityWeights cannot be used with a level set. {SENSITIVITY_WEIGHTS} "
+                "For weights of your own, choose another name than 'sensitivity'."
+            )
+        super().set_weights(**weights)
 
     @property
     def W(self) -> sp.csr_matrix:
@@ -73,12 +88,11 @@ class H1Regularization(BaseRegularization):
 
     def f_m(self, m: np.ndarray) -> np.ndarray:
         """Return the weighted slope of `m` across each face between active cells."""
-        check_model(self, m)
-        return self._gradient @ m
+        return self._gradient @ level_set_of(self, m)
 
     def f_m_deriv(self, m: np.ndarray) -> sp.csr_matrix:
-        """Return the derivative of `f_m`, which is constant."""
-        return self._gradient
+        """Return the derivative of `f_m`."""
+        return self._gradient @ derivative([self.mapping], m)
 
     @cached_property
     def _faces(self) -> list[np.ndarray]:
@@ -98,30 +112,32 @@ class H1Regularization(BaseRegularization):
     @cached_property
     def _gradient(self) -> sp.csr_matrix:
         numbers = (np.cumsum(self._active) - 1).reshape(self._mesh.shape_cells, order="F")
-        blocks = []
+        blocks, n = [], int(self._active.sum())
         for axis, weights in enumerate(self._faces):
             used = weights > 0
             columns = np.column_stack([numbers[side][used] for side in _sides(axis)]).ravel()
             entries = np.outer(weights[used], [-1, 1]).ravel()
             starts = np.arange(0, len(entries) + 1, 2)
-            blocks.append(sp.csr_matrix((entries, columns, starts), (len(starts) - 1, self.nP)))
+            blocks.append(sp.csr_matrix((entries, columns, starts), (len(starts) - 1, n)))
         return sp.vstack(blocks, format="csr")
 
 
-def check_model(regularization: H1Regularization, m: np.ndarray) -> None:
-    """Refuse a model of the wrong size, and settings of SimPEG's that would be ignored."""
-    if len(m) != regularization.nP or regularization.active_cells.sum() != regularization.nP:
+def level_set_of(regularization: H1Regularization, m: np.ndarray) -> np.ndarray:
+    """Return the level set that a regularization sees in a model, refusing the wrong size."""
+    n, plain = regularization.active_cells.sum(), type(regularization.mapping) is IdentityMap
+    phi = m if plain or len(m) != regularization.nP else regularization.mapping * m
+    if len(m) != regularization.nP or len(phi) != n:
         raise ValueError(
             f"The model has {len(m)} values, but H1Regularization was made for "
-            f"{regularization.nP} active cells. Make it with the same active_cells as the map."
+            f"{regularization.nP}, on {n} active cells. Make it with the same active_cells as the "
+            "map, and with a mapping if the model holds more than the level set."
         )
-    if type(regularization.mapping) is not IdentityMap:
-        raise ValueError("H1Regularization acts on the level set itself, and takes no mapping.")
+    return phi
 
 
 def cell_weights(regularization: H1Regularization) -> np.ndarray:
     """Return the product of the weights that were set, one an active cell."""
-    weights = np.ones(regularization.nP)
+    weights = np.ones(regularization.active_cells.sum())
     for key in regularization.weights_keys:
         weights = weights * regularization.get_weights(key)
     if not np.all(np.isfinite(weights) & (weights >= 0)):

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from simpeg.potential_fields import magnetics
+from simpeg.potential_fields import gravity, magnetics
 
 from .._basics.checks import check_finite, check_points, check_positive
-from .._fitting.layout import COMPONENTS, Field, Layout
+from .._fitting.layout import COMPONENTS, MAGNETIC, Field, Layout, scalar_layout
 from .receivers import ModulusReceiver
 
 
@@ -20,10 +20,10 @@ def layout_of(survey: Any, exact: bool = False) -> Layout:
     stations, counts, codes = [], [], []
     for receiver in source.receiver_list:
         names = ["modulus"] if isinstance(receiver, ModulusReceiver) else receiver.components
-        if unknown := set(names) - set(COMPONENTS):
+        if unknown := set(names) - set(MAGNETIC):
             raise ValueError(
                 f"Components {sorted(unknown)} are not supported. Use "
-                f"{[name for name in COMPONENTS if name != 'modulus']} or a ModulusReceiver."
+                f"{[name for name in MAGNETIC if name != 'modulus']} or a ModulusReceiver."
             )
         stations.append(check_points("Station locations", receiver.locations))
         counts.append(np.full(len(stations[-1]), len(names)))
@@ -40,6 +40,24 @@ def layout_of(survey: Any, exact: bool = False) -> Layout:
         (strength, float(inclination), float(declination)),
         exact,
     )
+
+
+def is_vertical_gravity(survey: Any) -> bool:
+    """Return whether this is a gravity survey of gz alone."""
+    return isinstance(survey, gravity.Survey) and all(
+        list(receiver.components) == ["gz"] for receiver in survey.source_field.receiver_list
+    )
+
+
+def gravity_layout(survey: gravity.Survey) -> Layout:
+    """Read a gravity survey of gz."""
+    if not is_vertical_gravity(survey):
+        names = {name for rx in survey.source_field.receiver_list for name in rx.components}
+        raise ValueError(
+            f"A gravity survey must hold gz alone, but this holds {sorted(names)}. For the other "
+            "components, build the inversion from the SimPEG parts."
+        )
+    return scalar_layout(check_points("Station locations", survey.receiver_locations), "gz")
 
 
 def make_survey(receivers: list[Any], field: Field) -> magnetics.Survey:

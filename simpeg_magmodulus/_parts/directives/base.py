@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from simpeg.directives import InversionDirective
 
-from ..._fitting.misfit import Misfit
+from ..._fitting.misfit import Dataset, Misfit
 from ..._fitting.state import LevelSetState
 from ..._numerics.levelset.front import Front
 from ..optimization import StochasticLevelSet
@@ -23,6 +23,7 @@ class Turn(IntEnum):
     SIMPLIFY = auto()
     MAGNETIZATION = auto()
     REGIONAL = auto()
+    BALANCE = auto()
     STEP = auto()
     WEIGHT = auto()
     RECORD = auto()
@@ -31,7 +32,12 @@ class Turn(IntEnum):
 
 
 # No directive may judge a start that has no plane yet, or the wrong magnetization.
-_OPENING: dict[Turn | None, int] = {Turn.REGIONAL: 0, Turn.ROCKS: 1, Turn.MAGNETIZATION: 2}
+_OPENING: dict[Turn | None, int] = {
+    Turn.REGIONAL: 0,
+    Turn.BALANCE: 1,
+    Turn.ROCKS: 2,
+    Turn.MAGNETIZATION: 3,
+}
 _TURNS: dict[type, Turn] = {}
 Directive = TypeVar("Directive", bound=type)
 
@@ -48,6 +54,21 @@ def acts_at(turn: Turn) -> Callable[[Directive], Directive]:
 
 def _turn_of(directive: InversionDirective) -> Turn | None:
     return next((_TURNS[kind] for kind in type(directive).__mro__ if kind in _TURNS), None)
+
+
+def _check_surveys(directive: InversionDirective, datasets: list[Dataset]) -> None:
+    """Refuse a directive that needs more of a survey than its simulation gives."""
+    turn, name = _turn_of(directive), type(directive).__name__
+    if turn not in (Turn.ROCKS, Turn.SIMPLIFY, Turn.MAGNETIZATION):
+        return
+    advice = ", as default_directives(simplify=False) does" * (turn is Turn.SIMPLIFY)
+    if datasets[0].layout.kind != "magnetic" or datasets[-1].layout.kind == "other":
+        raise ValueError(
+            f"{name} needs this package's simulations on the level set's own cells, with or "
+            f"without SimPEG's gravity of gz, and no other. Leave it out{advice}."
+        )
+    if turn is not Turn.SIMPLIFY and any(dataset.host is not None for dataset in datasets):
+        raise ValueError(f"{name} needs maps that are zero outside the bodies, with no background.")
 
 
 class LevelSetDirective(InversionDirective):
@@ -97,6 +118,7 @@ class LevelSetDirective(InversionDirective):
                 f"{type(self).__name__} needs the StochasticLevelSet optimizer, got "
                 f"{type(self.opt).__name__}."
             )
+        _check_surveys(self, self.opt.surveys.datasets)
         if self not in self.opt.listeners:
             self.opt.listeners.append(self)
             self.opt.listeners.sort(key=lambda listener: _OPENING.get(_turn_of(listener), np.inf))

@@ -13,9 +13,10 @@ _PLANE = ["survey", "component", "easting", "northing", "level", "slope_east", "
 
 @acts_at(Turn.REGIONAL)
 class FitRegional(LevelSetDirective):
-    """Fits a plane to the residual of each total-field or component survey, every epoch.
+    """Fits a plane to the residual of each magnetic or gravity survey, every epoch.
 
-    The simulation's ``dpred`` includes the plane from then on. Modulus surveys are left alone.
+    This package's simulations include the plane in ``dpred`` from then on. Moduli, and the data of
+    other kinds of survey, are left alone.
 
     Examples
     --------
@@ -40,7 +41,7 @@ class FitRegional(LevelSetDirective):
         """
         rows, misfit = [], self.opt.misfit
         for number, dataset in enumerate(misfit.datasets):
-            for code in [] if dataset.layout.is_modulus else np.unique(dataset.layout.codes):
+            for code in np.unique(dataset.layout.codes) if dataset.layout.has_plane else []:
                 data = dataset.span.start + np.flatnonzero(dataset.layout.codes == code)
                 middle = misfit.places[data, :2].mean(axis=0)
                 columns = np.column_stack([np.ones(len(data)), misfit.places[data, :2] - middle])
@@ -73,9 +74,9 @@ class FitRegional(LevelSetDirective):
 
 
 def free_planes(misfit: Misfit) -> None:
-    """Make a plane in each component of each survey, but moduli, one of the linear terms."""
+    """Make a plane in each component of each survey that can have one, one of the linear terms."""
     planes = [
-        np.zeros((len(d.observed), 0)) if d.layout.is_modulus else plane_columns(d.layout)
+        plane_columns(d.layout) if d.layout.has_plane else np.zeros((len(d.observed), 0))
         for d in misfit.datasets
     ]
     misfit.linear.columns["plane"] = block_diag(*planes)

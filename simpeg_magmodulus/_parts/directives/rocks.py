@@ -9,13 +9,13 @@ from .base import LevelSetDirective, Turn, acts_at
 
 @acts_at(Turn.ROCKS)
 class AssignRocks(LevelSetDirective):
-    """Gives each body the susceptibility and direction of its rock.
+    """Gives each body the susceptibility, direction and density of its rock.
 
     A mark claims the body nearest it, if that is no farther than the body lies below the stations.
     A body that several rocks claim is divided among their marks. The rest go to the rock without
     marks or, if there is none, to the nearest mark. A body keeps its rock as it moves, splits or
     touches another. New bodies are sought with the `LevelSetMap`'s susceptibility, so give that
-    the unmarked rock's, or the lowest.
+    the unmarked rock's, or the lowest. A rock with no density has that of the gravity's map.
 
     Parameters
     ----------
