@@ -53,7 +53,7 @@ def test_numpy_alone_reads_the_file(saved):
     with np.load(path, allow_pickle=False) as file:
         arrays = dict(file)
     header = json.loads(arrays["header"].tobytes())
-    assert (header["format"], header["version"]) == ("simpeg_magmodulus.result", 2)
+    assert (header["format"], header["version"]) == ("simpeg_magmodulus.result", 3)
     np.testing.assert_array_equal(arrays["result.level_set"], result.level_set)
     np.testing.assert_array_equal(arrays["result.bodies.top"], result.bodies["top"])
 

@@ -1,11 +1,12 @@
 """What an inversion and an ensemble return, and their stored format."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from discretize import TensorMesh
+from discretize import TensorMesh, TreeMesh
+from discretize.utils import volume_average
 from numpy.typing import ArrayLike
 
 from .._basics.archive import PathLike, read_archive, refuse_existing, write_archive
@@ -13,9 +14,15 @@ from .._basics.checks import check_finite
 from .._numerics.arrays import orthonormal, r_squared
 from .._numerics.shapes.block import Block
 from .._numerics.shapes.layer import Layer
+from .._parts.meshes import check_mesh
 from .lookup import numbers_at
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # which added `survey_labels`
+#: The attributes of a `Result` that have a row for each datum.
+PER_DATUM = (
+    *("observed", "predicted", "regional", "standard_deviation"),
+    *("locations", "components", "outliers", "survey_labels"),
+)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -36,7 +43,10 @@ class Result:
     inside, outside : (n_cells,) numpy.ndarray of bool
         The cells that drill holes held inside and outside a body.
     observed, predicted : (n_data,) numpy.ndarray
-        The data in input order, in nT. `predicted` includes `regional`.
+        The data in input order, survey after survey, in nT; gravity in mGal, positive up.
+        `predicted` includes `regional`.
+    survey_labels : (n_data,) numpy.ndarray of int
+        Each datum's survey: its place in the list that was inverted, from 1.
     regional : (n_data,) numpy.ndarray
         All of `predicted` that is not bodies, in nT: the regional plane and the background.
     outliers : (n_data,) numpy.ndarray of bool
@@ -46,9 +56,10 @@ class Result:
     locations : (n_data, 3) numpy.ndarray
         Easting, northing and elevation of each datum, in metres.
     components : (n_data,) numpy.ndarray of str
-        What each datum is: ``"modulus"``, ``"tmi"``, ``"bx"`` and so on, or a gradient.
+        What each datum is: ``"modulus"``, ``"tmi"``, ``"bx"`` and so on, a gradient or ``"gz"``.
     field : tuple of float
-        Strength (nT), inclination and declination (degrees) of the inducing field.
+        Strength (nT), inclination and declination (degrees) of the inducing field. Of several
+        surveys, it is that of the widest magnetic one.
     magnetization : tuple of float
         Inclination and declination of the bodies' magnetization, in degrees.
     bodies : pandas.DataFrame
@@ -62,7 +73,8 @@ class Result:
         ``significance`` is the root of the fall in misfit that the body brings, in standard
         deviations. ``rock``, ``susceptibility`` (SI), ``inclination`` and ``declination``
         (degrees) say what it is made of and how it is magnetized. ``direction_error`` is the
-        standard deviation of an estimated direction, in degrees, and else NaN.
+        standard deviation of an estimated direction, in degrees, and else NaN. With gravity there
+        is also ``density``, the contrast in g/cc.
     body_labels : (n_cells,) numpy.ndarray of int
         The number of the body that holds each cell's centre, or 0. A sheet also numbers every cell
         that it passes through.
@@ -107,11 +119,14 @@ class Result:
     settings: dict[str, Any]
     outliers: np.ndarray = None  # type: ignore[assignment]
     shapes: dict[int, Block | Layer] = None  # type: ignore[assignment]
+    survey_labels: np.ndarray = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.outliers is None:
             self.outliers = np.zeros(len(self.observed), bool)
         self.shapes = self.shapes or {}
+        if self.survey_labels is None or np.ptp(self.survey_labels) == 0:  # as many as the data
+            self.survey_labels = np.ones(len(self.observed), int)
 
     def body_at(self, points: ArrayLike) -> np.ndarray:
         """Find the body at each of some points, such as those down a planned drill hole.
@@ -136,14 +151,59 @@ class Result:
             )
         return numbers_at(self, at.reshape(-1, 3))
 
+    def on_mesh(self, mesh: TensorMesh | TreeMesh) -> np.ndarray:
+        """Average the susceptibility by volume onto another mesh, as a start or a reference model.
+
+        Susceptibility × volume is kept, wherever that mesh covers the bodies.
+
+        Parameters
+        ----------
+        mesh : discretize.TensorMesh or discretize.TreeMesh
+            Any 3D mesh in the same coordinates.
+
+        Returns
+        -------
+        (mesh.n_cells,) numpy.ndarray
+            SI susceptibility, which is zero beyond the result's own mesh.
+        """
+        own = self.mesh
+        reach = sum(h.sum() for h in (*check_mesh(mesh, tree=True).h, *own.h))
+        reach += np.abs(mesh.origin - own.origin).max()
+        # discretize would repeat the outermost cells beyond the mesh, so empty ones go around it.
+        padded = TensorMesh([np.r_[reach, h, reach] for h in own.h], own.origin - reach)
+        values = np.pad(self.susceptibility.reshape(own.shape_cells, order="F"), 1)
+        return volume_average(padded, mesh, values.ravel("F"))
+
+    @property
+    def surveys(self) -> pd.DataFrame:
+        """Each survey's fit, one row a survey.
+
+        The columns are ``survey`` (its number), ``components``, ``n_data``, ``set_aside``, and its
+        own `explained`, `r_squared` and `misfit`.
+        """
+        rows = [
+            {
+                "survey": number,
+                "components": ", ".join(np.unique(part.components)),
+                "n_data": len(part.observed),
+                "set_aside": int(part.outliers.sum()),
+                **{name: getattr(part, name) for name in ("explained", "r_squared", "misfit")},
+            }
+            for number, part in by_survey(self).items()
+        ]
+        return pd.DataFrame(rows)
+
     @property
     def r_squared(self) -> float:
-        """Share of the observed data's variance that the prediction explains."""
-        return r_squared(self.observed[~self.outliers], self.predicted[~self.outliers])
+        """Share of the data's variance that the prediction explains: the mean over the surveys."""
+        kept = [(self.survey_labels == k) & ~self.outliers for k in np.unique(self.survey_labels)]
+        return float(np.mean([r_squared(self.observed[at], self.predicted[at]) for at in kept]))
 
     @property
     def explained(self) -> float:
         """Share of the anomaly's variance that the bodies alone explain, beyond a plane."""
+        if len(parts := by_survey(self)) > 1:
+            return float(np.mean([part.explained for part in parts.values()]))
         share = []
         for name in np.unique(self.components):
             used = (self.components == name) & ~self.outliers
@@ -239,6 +299,17 @@ class Ensemble:
 
     def __repr__(self) -> str:
         return f"<Ensemble: {len(self.members)} members, {len(self.bodies)} bodies>"
+
+
+def by_survey(result: Result) -> dict[int, Result]:
+    """Return, by its number, the result with the data of each survey alone."""
+    labels = result.survey_labels
+    if len(numbers := np.unique(labels).tolist()) == 1:
+        return {1: result}
+    return {
+        number: replace(result, **{k: getattr(result, k)[labels == number] for k in PER_DATUM})
+        for number in numbers
+    }
 
 
 def load_result(path: PathLike) -> Result | Ensemble:

@@ -17,7 +17,7 @@ from . import version_1
 from .conversion import unpack
 from .problem import Earlier, Problem
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # which gave bodies a density
 _LEAST_WAIT, _WAIT_PER_WRITE = 5.0, 20  # seconds; writing then takes at most 5 % of a run
 _SAME_MISFIT = 0.01  # relative; engines differ by less
 _GIVEN = "inside", "outside", "drill_holes"  # the parts of a state that come from the arguments

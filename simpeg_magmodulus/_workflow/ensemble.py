@@ -83,6 +83,8 @@ def invert_ensemble(
     >>> ensemble.members.groupby("susceptibility")["ruled_out"].all().to_dict()
     {0.01: True, 0.1: False, 0.2: False}
     """
+    if isinstance(data, list | tuple) and len(data) > 1:
+        raise ValueError("An ensemble takes one survey. For a list of surveys, use invert.")
     materials = _materials(susceptibilities)
     values = [nominal(material) for material in materials]
     seeds = [check_count("Each random seed", seed, 0) for seed in random_seeds]

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from discretize import TensorMesh
+from discretize import TensorMesh, TreeMesh
 from numpy.typing import ArrayLike
 from simpeg import Data
 
@@ -23,10 +23,10 @@ from .start import STYLES, given_start
 
 
 def invert(
-    data: Data,
-    susceptibility: float | Sequence[Rock],
+    data: Data | Sequence[Data],
+    susceptibility: float | Rock | Sequence[Rock],
     *,
-    mesh: TensorMesh | None = None,
+    mesh: TensorMesh | TreeMesh | None = None,
     active_cells: ArrayLike | None = None,
     topography: ArrayLike | None = None,
     magnetization: tuple[float, float] | str | None = None,
@@ -49,15 +49,19 @@ def invert(
 
     Parameters
     ----------
-    data : simpeg.Data
+    data : simpeg.Data or list of simpeg.Data
         Modulus data, or any mix of total-field and component anomalies (nT) and their gradients
         (nT/m), above ground or down holes. If all their standard deviations are zero, as SimPEG
-        leaves them by default, they are chosen from the data.
-    susceptibility : float or list of Rock
+        leaves them by default, they are chosen from the data. A list holds several magnetic
+        surveys, and may hold gravity: gz in mGal, positive up as in SimPEG. Each survey has its
+        own background, and is weighed by its own residual.
+    susceptibility : float, Rock or list of Rock
         The bodies' SI susceptibility; with remanence, their magnetization over the field's. Or
-        several rocks, each with its own, and with marks near its bodies.
-    mesh : discretize.TensorMesh, optional
-        A 3D mesh in metres. Bodies stay in its uniform core. By default one is designed.
+        several rocks, each with its own, and with marks near its bodies. Gravity needs rocks,
+        each with a density.
+    mesh : discretize.TensorMesh or discretize.TreeMesh, optional
+        A 3D mesh in metres. Bodies stay in its uniform core. By default one is designed. A
+        TreeMesh is replaced by a uniform mesh of its finest cell; see `Result.on_mesh`.
     active_cells : (n_cells,) array_like of bool, optional
         The cells of `mesh` that bodies may occupy. By default those below ground.
     topography : (n, 3) array_like, optional
@@ -179,6 +183,8 @@ def check_start(
     if model is None or isinstance(model, str):
         return check_choice("starting_model", "data" if model is None else model, tuple(STYLES))
     values = np.asarray(model)
+    if problem.resampling is not None:
+        values = problem.resampling.model(values)
     if values.shape == (problem.given.sum(),):
         values = values[problem.active[problem.given]]
     return given_start(LevelSetMap(problem.mesh, strongest(material), problem.active), values)

@@ -62,9 +62,12 @@ def strongest(material: Material) -> float:
 def check_against_survey(problem: Problem, materials: list[Material]) -> None:
     """Refuse marks that do not suit the survey, and rocks too weak to make its anomalies."""
     layout, guide = layout_of(problem.data.survey), layout_of(problem.guide.survey)
+    stations = np.vstack([layout.stations, *(other.layout.stations for other in problem.others)])
     for material in materials:
+        if problem.has_gravity:
+            _check_densities(material)
         if isinstance(material, tuple):
-            check_marks(material, layout.stations, make_grid(problem.mesh, problem.active).edges)
+            check_marks(material, stations, make_grid(problem.mesh, problem.active).edges)
     anomaly = np.quantile(np.abs(remove_plane(guide, problem.guide.dobs)), 1 - _MANY_STATIONS)
     chi, strength = max(map(strongest, materials)), layout.field[0]
     if not guide.has_gradients and anomaly > _MOST_ANOMALY * chi * strength:
@@ -75,10 +78,31 @@ def check_against_survey(problem: Problem, materials: list[Material]) -> None:
         )
 
 
+def _check_densities(material: Material) -> None:
+    """Refuse a material that does not say what gravity its bodies make."""
+    if not isinstance(material, tuple):
+        raise ValueError(
+            f"Gravity needs the bodies' density. In place of {material:g}, give "
+            f"Rock({material:g}, density=...), with the contrast to the host in g/cc."
+        )
+    if lacking := [rock.name for rock in material if rock.density is None]:
+        raise ValueError(
+            f"Gravity needs a density contrast for each rock, but {lacking} have none."
+        )
+    if not any(rock.density for rock in material):
+        raise ValueError("No rock's density differs from the host's, so gravity cannot see them.")
+
+
+def shared_density(rocks: Sequence[Rock]) -> float:
+    """Return the density contrast to seek new bodies with: the unmarked rock's, if it has one."""
+    ranked = sorted(rocks, key=lambda rock: (rock.near is not None, rock.susceptibility))
+    return next((rock.density for rock in ranked if rock.density), 1.0)
+
+
 def settings_of(problem: Problem, material: Material) -> dict[str, Any]:
     """Return the result's settings about the rocks, with directions as the user gave them."""
     given = turned(problem.magnetization, -problem.grid_north)
-    settings = {
+    settings: dict[str, Any] = {
         "susceptibility": nominal(material),
         "magnetization": problem.estimate or (given and list(given)),
         "demagnetization": problem.demagnetization,
@@ -86,6 +110,9 @@ def settings_of(problem: Problem, material: Material) -> dict[str, Any]:
     }
     if isinstance(material, tuple):
         settings["rocks"] = json.loads(json.dumps([asdict(rock) for rock in material]))
+        for rock in settings["rocks"]:
+            if rock["density"] is None:
+                del rock["density"]
     return settings
 
 
@@ -102,6 +129,12 @@ def assumptions(problem: Problem, material: Material) -> list[str]:
         + " The data fix susceptibility × volume, not the two apart: a higher value gives smaller "
         "bodies."
     ]
+    if problem.has_gravity:
+        densities = ", ".join(f"{rock.name} {rock.density:+g} g/cc" for rock in rocks)
+        notes.append(
+            f"Each body is assumed to differ from the host by its rock's density: {densities}. "
+            "Gravity is positive up, as in SimPEG, so a dense body gives a low."
+        )
     others = [rock.name for rock in rocks if rock.magnetization]
     if not (problem.estimate or problem.magnetization) and len(others) < max(len(rocks), 1):
         but = f", except in {', '.join(others)}" if others else ""

@@ -1,45 +1,43 @@
 """The checked inputs of an inversion, and the set-up that runs can share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from discretize import TensorMesh
+from discretize import TensorMesh, TreeMesh
 from numpy.typing import ArrayLike
 from simpeg import Data
 from simpeg.data_misfit import L2DataMisfit
+from simpeg.potential_fields import gravity
 
 from .._basics.archive import PathLike, fingerprint
 from .._basics.checks import check_choice, check_direction, check_flag, check_points
 from .._basics.memory import require_memory
-from .._fitting.layout import COMPONENTS, GRADIENTS, Layout
+from .._fitting.layout import Layout
 from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
 from .._numerics.sensitivity.svd import SVDEngine
 from .._parts.constraints import held_cells
-from .._parts.data import as_survey_data, replaced
 from .._parts.directives.magnetization import NO_DIRECTION
 from .._parts.maps import BODY_SHARE, LevelSetMap
 from .._parts.meshes import check_active, check_mesh, make_grid
 from .._parts.simulation import BaseSimulation3D, Simulation3DComponents, Simulation3DModulus
 from .._parts.survey import layout_of
 from . import version_1
-from .conversion import convert, per_modulus, remove_plane, total_field_of, unpack
+from .conversion import convert, per_modulus, remove_plane, unpack
 from .coverage import extent, surface
 from .guide import guide_of
 from .merging import Merging, merging_of
 from .mesh_design import below_ground, design_mesh
 from .north import turned
-from .screening import screen
+from .surveys import Survey, checked_survey, footprint, listed, read, with_deviations
+from .tree import Resampling, uniform_mesh
 
 Direction = tuple[float, float] | None
 _BYTES_PER_CELL, _BYTES_PER_DATUM = 400, 600  # of the inversion, beside its engine
-# Uncertainties for data that have none: a share of each anomaly, and a floor as a share of the
-# largest modulus or of the anomalies' standard deviation. Only their proportions matter to the fit.
-_MODULUS_ERRORS, _FIELD_ERRORS = (0.04, 0.005), (0.02, 0.05)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -48,6 +46,9 @@ class Problem:
 
     `given` are the cells that the user called active, and `active` those of them that bodies may
     occupy. These, `inside` and `outside` are masks of the mesh.
+
+    Of several surveys, the attributes and `misfit` are those of the magnetic one that leads.
+    `surveys` and `joint_misfit` hold them all.
     """
 
     data: Data
@@ -81,6 +82,38 @@ class Problem:
     #: How `data` were made from more stations, if they were.
     merging: Merging | None = None
     svd_file: PathLike | None = None
+    #: The place of `data` in the list of surveys, from 1; and the rest, with gravity last.
+    number: int = 1
+    others: tuple[Survey, ...] = ()
+    #: How `mesh` stands in for a TreeMesh, if one was given.
+    resampling: Resampling | None = None
+
+    @cached_property
+    def surveys(self) -> tuple[Survey, ...]:
+        """Every survey as it is fitted, in the order of a `Misfit`: `target`, then `others`."""
+        lead = Survey(
+            number=self.number,
+            given=self.given_data,
+            data=self.target,
+            outliers=self.of_target(self.outliers),
+            total_field=self.total_field,
+        )
+        return lead, *self.others
+
+    @property
+    def has_gravity(self) -> bool:
+        """Whether any survey is of gravity."""
+        return any(survey.kind == "gravity" for survey in self.others)
+
+    @property
+    def joint_lines(self) -> np.ndarray | None:
+        """`lines`, for the data of all the `surveys`."""
+        return np.concatenate([s.lines for s in self.surveys]) if self.others else self.lines
+
+    @property
+    def joint_outliers(self) -> np.ndarray:
+        """The data of all the `surveys` that are set aside."""
+        return np.concatenate([survey.outliers for survey in self.surveys])
 
     @cached_property
     def modulus(self) -> Data:
@@ -124,8 +157,11 @@ class Problem:
         engine.prepare(turning=self.turning)
         return engine
 
-    def simulation(self, data: Data, chi_map: LevelSetMap | None) -> BaseSimulation3D:
+    def simulation(
+        self, data: Data, chi_map: LevelSetMap | None, **changes: Any
+    ) -> BaseSimulation3D:
         """Return a simulation of `data` or of `modulus`, its engine not yet built."""
+        options: dict[str, Any] = {"engine": self.engine_name, "total_field": self.total_field}
         kind = Simulation3DModulus if layout_of(data.survey).is_modulus else Simulation3DComponents
         return kind(
             self.mesh,
@@ -133,9 +169,8 @@ class Problem:
             chiMap=chi_map,
             active_cells=self.active,
             magnetization=self.magnetization,
-            engine=self.engine_name,
             demagnetization=self.demagnetization,
-            total_field=self.total_field,
+            **options | changes,
         )
 
     def misfit(self, data: Data, chi_map: LevelSetMap, direction: Direction) -> L2DataMisfit:
@@ -148,15 +183,40 @@ class Problem:
             simulation.magnetization = direction
         return L2DataMisfit(data=data, simulation=simulation)
 
+    def joint_misfit(self, chi_map: LevelSetMap, direction: Direction, density: float = 1.0) -> Any:
+        """Return the sum of the `surveys`' misfits. `density` is the bodies' contrast, in g/cc."""
+        total = self.misfit(self.target, chi_map, direction)
+        for survey in self.others:
+            if survey.kind == "gravity":
+                simulation = gravity.Simulation3DIntegral(
+                    self.mesh,
+                    survey=survey.data.survey,
+                    rhoMap=LevelSetMap(self.mesh, density, self.active),
+                    active_cells=self.active,
+                    engine="choclo",
+                    store_sensitivities="forward_only",
+                )
+            else:
+                simulation = self.other_simulation(survey, chi_map)
+                simulation.magnetization = direction
+            total = total + L2DataMisfit(data=survey.data, simulation=simulation)
+        return total
+
+    def other_simulation(self, survey: Survey, chi_map: LevelSetMap) -> BaseSimulation3D:
+        """Return the simulation of a magnetic survey that does not lead."""
+        own = {"engine": self.options["engine"], "total_field": survey.total_field}
+        return self.simulation(survey.data, chi_map, **own)
+
     def digest(self, *job: Any) -> str:
         """Return a fingerprint of the inputs, which later defaults and meshes do not change."""
-        layout, observed, deviations = unpack(self.given_data)
-        given = [part for item in sorted(self.options.items()) for part in _digestible(*item)]
+        parts: list[Any] = []
+        for data in self.given_data, *(survey.given for survey in self.others):
+            layout, observed, deviations = read(data)
+            parts += [layout.stations, layout.codes, layout.field, observed, deviations]
+        parts += [part for item in sorted(self.options.items()) for part in _digestible(*item)]
         # Rocks are known by their text, which holds every digit.
         job = tuple(repr(part) if isinstance(part, tuple) else part for part in job)
-        return fingerprint(
-            layout.stations, layout.codes, layout.field, observed, deviations, *given, *job
-        )
+        return fingerprint(*parts, *job)
 
     def matches(self, digest: str, *job: Any) -> bool:
         """Return whether a checkpoint with this digest, of any version, is of this run."""
@@ -164,8 +224,10 @@ class Problem:
         if digest == self.digest(*job):
             return True
         old = not (isinstance(job[0], tuple) or self.demagnetization or self.estimate == "per_body")
-        return old and digest in version_1.digests(
-            *unpack(self.given_data), cells, self.options, job
+        return (
+            old
+            and not (self.others or self.resampling)
+            and digest in version_1.digests(*unpack(self.given_data), cells, self.options, job)
         )
 
 
@@ -173,6 +235,8 @@ def _digestible(name: str, value: Any) -> list[Any]:
     """Return an option as `fingerprint` takes it. None and False add nothing."""
     if value is None or value is False:
         return []
+    if isinstance(value, TreeMesh):
+        return [name, value.cell_bounds]
     return [name, *([*value.h, value.origin] if isinstance(value, TensorMesh) else [value])]
 
 
@@ -184,11 +248,11 @@ class Earlier(NamedTuple):
 
 
 def prepare(
-    data: Data,
+    data: Data | Sequence[Data],
     earlier: Earlier | None = None,
     /,
     *,
-    mesh: TensorMesh | None = None,
+    mesh: TensorMesh | TreeMesh | None = None,
     active_cells: ArrayLike | None = None,
     topography: ArrayLike | None = None,
     magnetization: tuple[float, float] | str | None = None,
@@ -208,7 +272,8 @@ def prepare(
         return prepare(
             data, Earlier({}, earlier.cells), svd_file=svd_file, **options | earlier.options
         )
-    given_data = data
+    everything, place = listed(data)
+    data = given_data = everything[place]
     check_engine(engine)
     if svd_file is not None:
         engine = "svd" if engine == "auto" else engine
@@ -217,15 +282,25 @@ def prepare(
         if not Path(svd_file).parent.is_dir():
             raise FileNotFoundError(f"The folder of svd_file {svd_file} does not exist.")
     check_choice("fit", fit, ("measured", "modulus"))
+    if fit == "modulus" and len(everything) > 1:
+        raise ValueError(
+            "fit='modulus' takes one survey. To fit a modulus beside other surveys, list "
+            "to_modulus(data) with them."
+        )
     if topography is None and active_cells is None:
-        topography = getattr(data, "topography", None)
+        grounds = (getattr(each, "topography", None) for each in (data, *everything))
+        topography = next((ground for ground in grounds if ground is not None), None)
     points = None if topography is None else check_points("topography", topography)
-    outliers, set_aside = np.zeros(len(unpack(data)[1]), bool), list[str]()
-    if check_choice("background", background, ("auto", "plane")) == "auto":
-        top = None if mesh is None else check_mesh(mesh).nodes_z[-1]
-        data, outliers, set_aside = screen(data, top if points is None else points)
-    data, notes = with_deviations(data)
-    layout = layout_of(data.survey)
+    screened = check_choice("background", background, ("auto", "plane")) == "auto"
+    tree = check_mesh(mesh, tree=True) if isinstance(mesh, TreeMesh) else None
+    top = None if mesh is None or tree is not None else check_mesh(mesh).nodes_z[-1]
+    surveys = [
+        checked_survey(each, number, top if points is None else points, screened, total_field)
+        for number, each in enumerate(everything, 1)
+    ]
+    lead = surveys.pop(place)
+    others = tuple(sorted(surveys, key=lambda survey: survey.kind == "gravity"))
+    data, outliers, layout = lead.data, lead.outliers, lead.layout
     guide = guide_of(data)
     extent(layout_of(guide.survey).stations)
     if fit == "modulus" and guide is not data and not layout.is_modulus:
@@ -241,10 +316,17 @@ def prepare(
 
     if mesh is None and active_cells is not None:
         raise ValueError("active_cells needs the mesh that it refers to.")
-    design = _cells if earlier is None else earlier.cells
-    mesh, active, mesh_notes = design(
-        layout_of(guide.survey), guide.dobs, mesh, active_cells, points
-    )
+    cells = partial(_cells, others=others) if earlier is None else earlier.cells
+    design, resampling = partial(cells, layout_of(guide.survey), guide.dobs), None
+    if tree is not None:
+        in_tree, mesh = check_active(tree, active_cells), design(None, None, points)[0]
+        mesh = uniform_mesh(tree, in_tree, mesh) if earlier is None else mesh
+        resampling = Resampling(tree, in_tree, mesh)
+        active_cells = None if active_cells is None else resampling.mask(in_tree)
+        inside, outside = resampling.mask(inside), resampling.mask(outside)
+    mesh, active, mesh_notes = design(mesh, active_cells, points)
+    if resampling is not None and earlier is None:
+        mesh_notes.insert(0, resampling.note)
     chi_map = LevelSetMap(mesh, 1.0, active)
     masks = np.zeros((2, mesh.n_cells), bool)
     for mask, held in zip(masks, held_cells(chi_map, inside, outside), strict=True):
@@ -268,46 +350,32 @@ def prepare(
         grid_north=float(grid_north),
         estimate=estimate,
         demagnetization=check_flag("demagnetization", demagnetization),
-        total_field=total_field_of(data, total_field),
+        total_field=lead.total_field,
         fit=fit,
         engine_name=engine,
         simplify=bool(simplify),
         background=background,
         outliers=outliers,
-        set_aside=set_aside,
-        notes=notes,
+        set_aside=list(lead.set_aside),
+        notes=list(lead.notes),
         mesh_notes=mesh_notes,
         drill_holes=(inside, outside),
         given_data=given_data,
         options=options,
         merging=merging,
         svd_file=svd_file,
+        number=lead.number,
+        others=others,
+        resampling=resampling,
     )
     forward = problem.simulation(data, chi_map).forward
-    if len(forward.drilled):
-        held_cells(chi_map, inside, outside, forward.drilled)
+    more = [problem.other_simulation(s, chi_map).forward for s in others if s.kind == "magnetic"]
+    if len(drilled := np.concatenate([each.drilled for each in (forward, *more)])):
+        held_cells(chi_map, inside, outside, drilled)
+    for each in more:
+        choose_engine(engine, each.geometry, BODY_SHARE, problem.turning)
     problem.engine_name = choose_engine(engine, forward.geometry, BODY_SHARE, problem.turning)
     return problem
-
-
-def with_deviations(data: Data) -> tuple[Data, list[str]]:
-    """Return the data with standard deviations, chosen if they have none, and a note if so."""
-    layout, observed, deviations = unpack(data)
-    if deviations is not None:
-        return data, []
-    anomaly, floors = remove_plane(layout, observed), np.zeros(len(observed))
-    share, floor = _MODULUS_ERRORS if layout.is_modulus else _FIELD_ERRORS
-    gradient = np.isin(layout.codes, [COMPONENTS.index(name) for name in GRADIENTS])
-    hole, rules = layout.spread(layout.downhole), []
-    for unit, kind in ("nT", ~gradient), ("nT/m", gradient):
-        for place, kept in ("", kind & ~hole), (" down a hole", kind & hole):
-            if kept.any():
-                size = anomaly[kept].max() if layout.is_modulus else anomaly[kept].std()
-                floors[kept] = floor * (size or np.abs(anomaly).max())
-                rules.append(f"{floors[kept][0]:.3g} {unit}{place}")
-    chosen = replaced(as_survey_data(data), standard_deviation=share * np.abs(anomaly) + floors)
-    rule = f"{share:.0%} of its anomaly plus {' or '.join(rules)}"
-    return chosen, [f"The data have no uncertainties, so each is given {rule}."]
 
 
 def _cells(
@@ -316,6 +384,7 @@ def _cells(
     mesh: TensorMesh | None,
     active_cells: ArrayLike | None,
     topography: np.ndarray | None,
+    others: Sequence[Survey] = (),
 ) -> tuple[TensorMesh, np.ndarray, list[str]]:
     """Return the mesh, the cells that bodies may occupy, and what was assumed."""
     stations, ground = layout.stations, None
@@ -323,8 +392,12 @@ def _cells(
     anomaly = remove_plane(layout, observed)
     if topography is not None:
         _require_nearby("topography", topography.min(axis=0), topography.max(axis=0), stations)
+    for other in others:
+        corners = other.layout.stations.min(axis=0), other.layout.stations.max(axis=0)
+        _require_nearby(other.name, *corners, stations)
     if mesh is None:
-        mesh, ground, notes = design_mesh(layout.spread(stations), anomaly, topography)
+        covered = footprint(layout.spread(stations), anomaly, others)
+        mesh, ground, notes = design_mesh(*covered, topography)
     require_memory(
         _BYTES_PER_CELL * float(check_mesh(mesh).n_cells) + _BYTES_PER_DATUM * len(observed),
         f"An inversion of {len(observed):,} data on {mesh.n_cells:,} cells",
@@ -336,6 +409,9 @@ def _cells(
     active = check_active(mesh, active_cells)
     if ground is not None:
         active &= below_ground(mesh, ground, stations)
+        for other in others:
+            below = below_ground(mesh, ground, other.surface)
+            active &= below | (other.kind == "gravity")  # gravity is finite beside and in a cell
     elif active_cells is None:
         notes.append("No topography was given, so the top of the mesh is taken as the ground.")
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from simpeg.data_misfit import L2DataMisfit
 from simpeg.inverse_problem import BaseInvProblem
 from simpeg.inversion import BaseInversion
 
@@ -14,6 +13,7 @@ from .._basics.errors import BodiesVanishedError
 from .._basics.threads import serial_blas
 from .._fitting.rocks import Rock, shared_susceptibility
 from .._parts.directives.background import FitBackground
+from .._parts.directives.balance import BalanceSurveys
 from .._parts.directives.defaults import default_directives
 from .._parts.directives.history import RecordHistory
 from .._parts.directives.magnetization import EstimateMagnetization
@@ -27,10 +27,19 @@ from .._results.result import Result
 from .._version import __version__
 from .checkpoint import Checkpoint
 from .fit_quality import describe_background, restore_outliers, warnings_about_fit
+from .joint import leading, with_others
 from .lead_in import first_model
 from .north import to_users_north
 from .outcome import make_result
-from .physics import Material, assumptions, nominal, rocks_of, settings_of, warnings_about_rocks
+from .physics import (
+    Material,
+    assumptions,
+    nominal,
+    rocks_of,
+    settings_of,
+    shared_density,
+    warnings_about_rocks,
+)
 from .problem import Direction, Problem
 from .progress import ShowProgress
 
@@ -74,9 +83,7 @@ def solve(
 
     background = None
     if problem.background == "auto":
-        background = FitBackground(
-            lines=problem.lines, outliers=problem.of_target(problem.outliers)
-        )
+        background = FitBackground(lines=problem.joint_lines, outliers=problem.joint_outliers)
     dealers = [AssignRocks(rocks)] if rocks else []
     turners = (
         [EstimateMagnetization(per_body=problem.estimate == "per_body")] if problem.estimate else []
@@ -84,9 +91,11 @@ def solve(
     directives = [
         *dealers,
         *turners,
+        *([BalanceSurveys()] if problem.others else []),
         *default_directives(simplify=problem.simplify, background=background),
     ]
-    misfit, display = problem.misfit(problem.target, chi_map, direction), ShowProgress(progress)
+    misfit = problem.joint_misfit(chi_map, direction, shared_density(rocks))
+    display = ShowProgress(progress)
     try:
         helpers = [display] if checkpoint is None else [checkpoint, display]
         epochs = _MOST_EPOCHS if len(phi) < _LARGE else _MOST_EPOCHS_IF_LARGE
@@ -98,7 +107,8 @@ def solve(
     history["epoch"] = np.arange(1, len(history) + 1)
     if extra["history"]:
         history.loc[len(extra["history"]) :, "seconds"] += extra["history"][-1]["seconds"]
-    field = misfit.simulation.forward.layout.field
+    fitted = leading(optimizer.misfit)
+    field = fitted.datasets[0].layout.field
     settings = {
         **settings_of(problem, material),
         "fit": problem.fit,
@@ -118,18 +128,20 @@ def solve(
         *problem.mesh_notes,
         *assumptions(problem, material),
     ]
-    notes += describe_background(optimizer.misfit)
-    result = make_result(problem, optimizer.misfit, history, notes, settings)
+    notes += describe_background(fitted)
+    result = make_result(problem, fitted, history, notes, settings)
+    if problem.others:  # the surveys were weighed against each other
+        result.standard_deviation = np.array(problem.target.standard_deviation)
     if problem.merging is not None:
-        result = problem.merging.at_every_station(result, optimizer.misfit)
+        result = problem.merging.at_every_station(result, fitted)
     restore_outliers(problem, result)
     result.warnings[:0] = [
         *problem.set_aside,
-        *warnings_about_fit(problem, optimizer.misfit, result),
+        *warnings_about_fit(problem, fitted, result),
     ]
     result.warnings.extend(text for dealer in dealers for text in dealer.warnings)
     result.warnings.extend(warnings_about_rocks(problem, result))
-    return to_users_north(result, problem.grid_north)
+    return to_users_north(with_others(problem, result, optimizer.misfit), problem.grid_north)
 
 
 def _lead_in(
@@ -165,7 +177,7 @@ def _lead_in(
 
 def _run(
     problem: Problem,
-    misfit: L2DataMisfit,
+    misfit: Any,
     phi: np.ndarray,
     seed: int,
     epochs: int,

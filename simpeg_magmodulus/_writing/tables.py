@@ -9,6 +9,7 @@ from .._results.result import Result
 def data_table(result: Result) -> pd.DataFrame:
     """Return one row a datum, in input order."""
     easting, northing, elevation = result.locations.T
+    several = {"survey": result.survey_labels} if result.survey_labels.max() > 1 else {}
     return pd.DataFrame(
         {
             "easting": easting,
@@ -22,6 +23,7 @@ def data_table(result: Result) -> pd.DataFrame:
             "standard_deviation": result.standard_deviation,
             "bodies": result.predicted - result.regional,
             "set_aside": result.outliers,
+            **several,
         }
     )
 

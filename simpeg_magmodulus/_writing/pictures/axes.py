@@ -26,11 +26,14 @@ DATA_NAMES = {
     "tmi_y": "northward gradient of the total field",
     "tmi_z": "upward gradient of the total field",
     **{name: f"gradient {name}" for name in ("bxx", "bxy", "bxz", "byy", "byz", "bzz")},
+    "gz": "upward gravity",
 }
 
 
 def unit_of(component: str) -> str:
     """Return a component's unit."""
+    if component == "gz":
+        return "mGal"
     return "nT/m" if "gradient" in DATA_NAMES[component] else "nT"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._results.result import Ensemble, Result
+from ..._results.result import Ensemble, Result, by_survey
 from .axes import DATA_NAMES, metres, unit_of
 from .curves import member_status
 from .maps import components_of
@@ -75,6 +75,21 @@ def body_table(result: Result) -> Table:
     }
 
 
+def survey_table(result: Result) -> Table:
+    """Return the table of each survey's fit."""
+    fits, parts = result.surveys, by_survey(result).values()
+    return {
+        "Survey": _column(fits, "survey", str),
+        "Data": [", ".join(DATA_NAMES[name] for name in components_of(part)) for part in parts],
+        "Values": _column(fits, "n_data", "{:,}".format),
+        "Set aside": _column(fits, "set_aside", "{:,}".format),
+        "Bodies alone explain": _column(fits, "explained", lambda share: f"{max(share, 0):.0%}"),
+        "R², with the background": _column(fits, "r_squared", "{:.4f}".format),
+        "Residual (RMS)": [_residual(part) for part in parts],
+        "Misfit": _column(fits, "misfit", _amount),
+    }
+
+
 def hole_table(result: Result) -> Table:
     """Return how many cells the drill holes held, and in how many the bodies agree."""
     found = result.level_set > 0
@@ -128,7 +143,7 @@ def spread(ensemble: Ensemble) -> dict[str, Any]:
 def _residual(result: Result) -> str:
     """Return the root mean square of the residual, in each unit that the data have."""
     squares, parts = (result.observed - result.predicted) ** 2, []
-    for unit in "nT", "nT/m":
+    for unit in "nT", "nT/m", "mGal":
         names = [name for name in components_of(result) if unit_of(name) == unit]
         if (kept := np.isin(result.components, names) & ~result.outliers).any():
             parts.append(f"{_amount(np.sqrt(squares[kept].mean()))} {unit}")
@@ -141,6 +156,8 @@ def _rock_columns(result: Result) -> Table:
     if rocks:
         columns["Rock"] = _column(bodies, "rock", str)
         columns["Susceptibility (SI)"] = _column(bodies, "susceptibility", "{:.3g}".format)
+    if "density" in bodies:
+        columns["Density contrast (g/cc)"] = _column(bodies, "density", "{:+.3g}".format)
     estimated = isinstance(result.settings.get("magnetization"), str)
     if estimated or any(rock["magnetization"] for rock in rocks):
         columns["Inclination (°)"] = _column(bodies, "inclination", _degrees)

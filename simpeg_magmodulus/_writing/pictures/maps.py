@@ -6,7 +6,7 @@ from matplotlib.tri import LinearTriInterpolator, Triangulation
 from scipy import ndimage
 
 from ..._numerics.boreholes import downhole
-from ..._results.result import Result
+from ..._results.result import Result, by_survey
 from .axes import DATA_NAMES, add_colorbar, axes_or_new, label_in_metres, unit_of
 
 MAPS = ("observed", "predicted", "residual", "bodies", "background")
@@ -21,9 +21,10 @@ def plot_data(
     which: str = "observed",
     *,
     component: str | None = None,
+    survey: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map the data, the fit or the residual, in nT or nT/m.
+    """Map the data, the fit or the residual, in nT, nT/m or mGal.
 
     Stations that share a pixel are averaged, the gaps between them are filled, and ground far
     from any station is left blank. Observed and predicted maps have the same colour scale.
@@ -38,6 +39,8 @@ def plot_data(
         What to map. The residual is observed minus predicted. The last two sum to the prediction.
     component : str, optional
         Which of the data's components to map, such as "tmi" or "bz". By default the first.
+    survey : int, optional
+        Which of several surveys to map, from 1. By default the first that has the component.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
 
@@ -54,6 +57,13 @@ def plot_data(
         raise TypeError("plot_data takes a Result. For an ensemble, pass ensemble.reference.")
     if which not in MAPS:
         raise ValueError(f"which is {which!r}; choose from {', '.join(MAPS)}.")
+    parts = by_survey(result)
+    if survey is None:
+        result = next((p for p in parts.values() if component in (None, *components_of(p))), result)
+    elif survey in parts:
+        result = parts[survey]
+    else:
+        raise ValueError(f"survey is {survey!r}; the result has surveys {list(parts)}.")
     above = ~downhole(result.locations)
     component = str(result.components[above.argmax()]) if component is None else component
     chosen = result.components == component

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from ..._basics.archive import PathLike, atomic, refuse_existing
 from ..._numerics.boreholes import downhole
-from ..._results.result import Ensemble, Result
+from ..._results.result import Ensemble, Result, by_survey
 from ..._version import __version__
 from . import facts
 from .curves import plot_convergence, plot_misfit
@@ -90,7 +90,8 @@ def write_page(
         scene=describe_scene(single, truth),
         bodies=facts.body_table(single),
         spread=spread,
-        maps=_maps(single),
+        fits=facts.survey_table(single),
+        maps={number: _maps(part) for number, part in by_survey(single).items()},
         slices=_slices(result, truth, sliced),
         holes=_holes(result, truth),
         convergence=_picture([partial(plot_convergence, single)]),
