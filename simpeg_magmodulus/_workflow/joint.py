@@ -1,5 +1,6 @@
 """The result of several surveys: the leading one's, with the others' data and fit added."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from .._fitting.background import Background
 from .._fitting.layout import COMPONENTS
 from .._fitting.misfit import Dataset, Misfit
+from .._fitting.rocks import Rock
 from .._results.result import PER_DATUM, Result
+from .physics import shared_density
 from .problem import Problem
 from .surveys import Survey, read
 
@@ -47,7 +50,7 @@ def leading(misfit: Misfit) -> Misfit:
     return view
 
 
-def with_others(problem: Problem, result: Result, misfit: Misfit) -> Result:
+def with_others(problem: Problem, rocks: Sequence[Rock], result: Result, misfit: Misfit) -> Result:
     """Return the leading survey's result with the data of all, in the order given."""
     if not problem.others:
         return result
@@ -78,9 +81,10 @@ def with_others(problem: Problem, result: Result, misfit: Misfit) -> Result:
     }
     bodies = result.bodies
     if problem.has_gravity:
-        densities = {rock["name"]: rock["density"] for rock in result.settings["rocks"]}
+        densities = {rock.name: rock.density for rock in rocks}
+        unnamed = shared_density(rocks) if (new := misfit.newcomer.density) is None else new
         bodies = bodies.assign(
-            density=np.array([densities[name] for name in bodies["rock"]], float)
+            density=np.array([densities.get(r, unnamed) for r in bodies["rock"]], float)
         )
     return replace(
         result,

@@ -141,7 +141,8 @@ def solve(
     ]
     result.warnings.extend(text for dealer in dealers for text in dealer.warnings)
     result.warnings.extend(warnings_about_rocks(problem, result))
-    return to_users_north(with_others(problem, result, optimizer.misfit), problem.grid_north)
+    result = with_others(problem, rocks, result, optimizer.misfit)
+    return to_users_north(result, problem.grid_north)
 
 
 def _lead_in(
