@@ -149,7 +149,7 @@ byte_edits = st.lists(
 
 
 @pytest.mark.parametrize(
-    "name", ["Geosoft", "Geosoft compressed", "ESRI by corner", "Surfer ASCII", "GeoTIFF"]
+    "name", ["Geosoft", "Geosoft compressed", "ESRI by corner", "Surfer ASCII", "GeoTIFF", "GXF"]
 )
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # rasterio's logger
 @seeded

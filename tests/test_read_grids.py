@@ -146,13 +146,60 @@ def test_a_terrain_model_in_feet(path, options):
 
 def test_units_and_names_decide_what_a_grid_is(path, tmp_path):
     assert_allclose(nodes(read(netcdf(path, units="uT")))[:, 2], 1000 * NODES[:, 2])
-    data = read(geotiff(tmp_path / "P1029_TMI_1VD.tif"))
+    data = read(geotiff(path, descriptions=["P1029_TMI_1VD"]))
     assert data.survey.source_field.receiver_list[0].components == ["tmi_z"]
     assert_array_equal(np.sort(-data.dobs), NODES[:, 2])
     for name, message in ("mag_rtp", "reduced to the pole"), ("mag_AS", "analytic signal"):
         with pytest.raises(ValueError, match=message):
-            read(geotiff(tmp_path / f"{name}.tif"))
+            read(geotiff(path, descriptions=[name]))
+    with pytest.raises(ValueError, match=r"reduced to the pole.*give kind"):
+        read(geotiff(tmp_path / "mag_rtp.tif"))
     assert read(tmp_path / "mag_rtp.tif", (23000, 90, 0)).nD == len(NODES)
+    assert read(tmp_path / "mag_rtp.tif", kind="tmi").nD == len(NODES)
+
+
+@pytest.mark.parametrize("name", ["Mt_Isa_TMI", "Pt Hedland", "TMI_MG", "UT_TMI", "Gauss_Krueger"])
+def test_a_place_is_not_a_unit(tmp_path, path, name):
+    assert_array_equal(nodes(read(geotiff(tmp_path / f"{name}.tif"))), NODES)
+    assert_array_equal(nodes(read(geotiff(path, descriptions=[name]))), NODES)
+
+
+@pytest.mark.parametrize("name", ["VG_TMI", "P9_1VD", "Tilt_Cove", "amplitude", "Bz", "mag_grad"])
+def test_a_files_name_casts_doubt_but_sets_no_kind_or_sign(tmp_path, name):
+    path = geotiff(tmp_path / f"{name}.tif")
+    with pytest.warns(MagModulusWarning, match="Only the file's name"):
+        guessed = read(path)
+    for data in guessed, read(path, kind="tmi"):
+        assert data.survey.source_field.receiver_list[0].components == ["tmi"]
+        assert_array_equal(nodes(data), NODES)
+
+
+@pytest.mark.parametrize("dummy", [-99999.9, -9999.99, -999.9, 999999.9, -99999999, -1e30])
+def test_an_undeclared_dummy_that_single_precision_rounded(path, dummy):
+    assert_array_equal(nodes(read(geotiff(path, grid_files.filled(dummy), nodata=None))), NODES)
+
+
+@pytest.mark.parametrize(("dtype", "top"), [("uint8", 90), ("float32", 255)])
+def test_shades_of_grey_are_doubted(path, dtype, top):
+    shades = np.linspace(0, top, 20).round().reshape(4, 5)
+    with pytest.warns(MagModulusWarning, match="looks like a picture"):
+        read(geotiff(path, shades, dtype=dtype, nodata=None), kind="tmi")
+
+
+def test_side_cars_are_passed_over_in_an_archive_and_found_beside_a_packed_grid(path, tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.write(geotiff(path), "a.tif")
+        for name in "a.tif.ovr", "a.qml", "README", "about.txt", "view.png", "Thumbs.db":
+            archive.writestr(name, "")
+    assert_array_equal(nodes(read(tmp_path / "a.zip")), NODES)
+    with (
+        pytest.warns(rasterio.errors.NotGeoreferencedWarning),
+        rasterio.open(path, "w", "GTiff", 5, 4, 1, dtype="float32") as file,
+    ):
+        file.write(VALUES[::-1], 1)
+    (tmp_path / "b.tif.gz").write_bytes(gzip.compress(path.read_bytes()))
+    (tmp_path / "b.tfw").write_text("50\n0\n0\n-50\n412025\n7345175\n")
+    assert_array_equal(nodes(read(tmp_path / "b.tif.gz")), NODES)
 
 
 def test_one_of_several_layers_is_chosen(path, tmp_path):

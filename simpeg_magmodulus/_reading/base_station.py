@@ -58,14 +58,14 @@ def add_base_readings(
     stations: Stations, times: Times, path: FilePath, date: datetime.datetime | None, notes: Notes
 ) -> None:
     """Give each station the base's reading at its time, and drop those that have none."""
-    with naming(path):
+    with naming(path), ExitStack() as stack:
         if stations.kind != "tmi":
             raise ValueError(
                 "A base station corrects total-field readings, and the survey's data are "
                 f"{stations.kind}. Leave base_station out, or choose the total field with columns."
             )
         notes.add(f"The daily drift comes from the file {os.path.basename(path)}.")
-        base, values = _read_base(path, notes)
+        base, values = _read_base(path, stack, notes)
         own, record = _on_one_clock(times, base, values, date, notes)
         dated, covered = times.dated or base.dated, record.covers(own)
         if not covered.any():
@@ -84,10 +84,8 @@ def add_base_readings(
     stations.keep(covered)
 
 
-def _read_base(path: FilePath, notes: Notes) -> tuple[Times, np.ndarray]:
-    chooser = ColumnChooser(_NAMES)
-    with ExitStack() as stack:
-        table = read_content(path, stack, notes)
+def _read_base(path: FilePath, stack: ExitStack, notes: Notes) -> tuple[Times, np.ndarray]:
+    chooser, table = ColumnChooser(_NAMES), read_content(path, stack, notes)
     if isinstance(table, Grid):
         raise ValueError("This is a grid. A base station's record is a table of times and fields.")
     if isinstance(table, str):

@@ -1,5 +1,6 @@
 """Decide which column of a table holds which quantity."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 
@@ -8,11 +9,21 @@ import numpy as np
 from .names import COMPONENTS, is_depth, is_named
 from .notes import Notes, counted, quoted
 from .table import Table
-from .units import field_unit, length_unit, words
+from .units import field_unit, is_stated, length_unit, words
 
 Columns = Mapping[str, str | int | None]
 
 _MOST_LISTED = 100
+_PLACES = (
+    "easting",
+    "northing",
+    "longitude",
+    "latitude",
+    "elevation",
+    "ground",
+    "clearance",
+    "depth",
+)
 
 
 class ColumnChooser:
@@ -157,10 +168,12 @@ def read_columns(table: Table, chosen: Mapping[str, int], notes: Notes) -> dict[
     angles = [chosen[role] for role in ("longitude", "latitude") if role in chosen]
     values = dict(zip(chosen, table.numbers(list(chosen.values()), notes, angles).T, strict=True))
     for role, position in chosen.items():
-        if position in angles:
-            continue
         is_field = role in ("data", "uncertainty", *COMPONENTS)
         declared = table.names[position], table.units[position]
+        if is_field or role in _PLACES:
+            _check_unit(table, position, is_field, notes)
+        if position in angles:
+            continue
         unit = field_unit(*declared) if is_field else length_unit(*declared)
         if role == "uncertainty" and unit is None:
             measured = chosen.get("data", chosen.get("bx", position))
@@ -170,6 +183,23 @@ def read_columns(table: Table, chosen: Mapping[str, int], notes: Notes) -> dict[
             target = "nT/m" if unit.per_length else "nT" if is_field else "m"
             notes.add(f"Column {table.label(position)} was converted from {unit.name} to {target}.")
     return values
+
+
+def _check_unit(table: Table, position: int, is_field: bool, notes: Notes) -> None:
+    name, declared = table.names[position], table.units[position]
+    known = (field_unit if is_field else length_unit)("", declared) is not None
+    known |= not is_field and re.search("(?i)deg|°|^d[dm]", declared) is not None
+    if table.strict_units and is_stated(declared) and not known:
+        raise ValueError(
+            f"The unit of {table.label(position)} is {quoted(declared)}, which is not understood "
+            f"for a {'magnetic field' if is_field else 'position or a height'}. Correct it, or "
+            "choose another column."
+        )
+    if is_field and not known and (found := re.search(r"[\W_](M[TtG]|P[Tt]|UT)$", name)):
+        notes.warn(
+            f"{found[1]!r} in the name {table.label(position)} was taken to be its unit. If the "
+            "values are in nT, say so in the header, as in TMI (nT)."
+        )
 
 
 def complete_rows(

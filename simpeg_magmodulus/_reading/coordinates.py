@@ -146,7 +146,7 @@ def _check_axes(stations: Stations, system: CRS | None, notes: Notes) -> None:
         raise ValueError(
             f"Columns {x!r} and {y!r} look like degrees, not metres ({values['easting'][0]:g}, "
             f"{values['northing'][0]:g}). Say which with columns: longitude={x}, latitude={y}, or "
-            f"easting={x}, northing={y}."
+            f"the reverse if {x} is the latitude; or easting={x}, northing={y}."
         )
     if _check_against_degrees(stations, notes):
         return

@@ -35,10 +35,12 @@ _NOT_A_ROW = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 _NO_LABEL = re.compile("(?!)")
+_VALUE = r"[+-]?\d{1,40}(?:\.\d*|(?<=\d),\d+(?![\d.]))?(?:[eE][+-]?\d+)?"
+_LONE_VALUE = re.compile(rf"(?i)(?:(?:values?|is)\b)?[\s:=]*(?:{_VALUE}(?: ?nT)?)?")
 _DECLARED_DUMMY = re.compile(
     r"\b(?:dumm(?:y|ies)|nulls?|no[ _-]?data|missing|_?fill)"
     r"(?:[ _]?(?:data|values?|flag|code)){0,2}(?:\s{0,9}(?:[:=,;]|is|are)){0,2}\s{0,40}"
-    r"([+-]?\d{1,40}(?:\.\d*)?(?:e[+-]?\d+)?)(?!\.?\d| ?[a-z%])",
+    rf"({_VALUE}(?:(?:, | and | or )(?=-){_VALUE}){{0,5}})(?!\.?\d| ?(?!nT\b)[a-z%])",
     re.IGNORECASE | re.ASCII,
 )
 # The layout is found from this many leading rows and nearby comments, or fewer if they are long.
@@ -96,7 +98,13 @@ def parse_table(
             if len(_trim(cells)) <= len(names) <= len(cells) and not any(units):
                 units = cells[: len(names)]
     table = Table(names, units, np.empty(0, int), separator, b"")
-    _collect_rows(text, start, header, label, table)
+    last = [cell for row in data for cell in _split(row, separator)[len(names) - 1 :][:1]]
+    ends_in_number = 2 * sum(map(is_number, last)) > len(last)
+    if noted := _collect_rows(text, start, header, label, ends_in_number, table):
+        notes.add(
+            f"Passed over {counted(len(noted), 'note')} beyond the last column, the first on line "
+            f"{noted[0]}."
+        )
     below_header = (line for line in comments if header and header.number < line.number < start)
     table.commented[:0] = [line.number for line in below_header if _is_row(line, table)]
     if table.commented:
@@ -104,9 +112,8 @@ def parse_table(
             f"Passed over {counted(len(table.commented), 'row')} marked as a comment, the first on "
             f"line {table.commented[0]}."
         )
-    above = (line.text for line in (*comments, *rows) if line.number < start and line != header)
-    declared = [float(value) for line in above for value in _DECLARED_DUMMY.findall(line)]
-    table.dummies = [declared] * len(names)
+    above = sorted(line for line in (*comments, *rows) if line.number < start and line != header)
+    table.dummies = [_declared_dummies([line.text for line in above])] * len(names)
     if header is not None and data[0].number < header.number:
         notes.warn(
             f"Line {data[0].number} holds numbers but lies above the header on line "
@@ -120,6 +127,17 @@ def parse_table(
         + (f", after passing over {counted(passed, 'line')} of titles or units." if passed else ".")
     )
     return table
+
+
+def _declared_dummies(lines: list[str]) -> list[float]:
+    """Find the dummies that titles declare. A value may be alone on the line after its label."""
+    text = ""
+    for line in (line.strip(' \t,;|"') for line in lines):
+        text += f"{' ' if _LONE_VALUE.fullmatch(line) else chr(0)}{line}"
+    found = _DECLARED_DUMMY.findall(text)
+    return [
+        float(value.replace(",", ".")) for values in found for value in re.findall(_VALUE, values)
+    ]
 
 
 def _sample(text: str, after: int, label: re.Pattern[str]) -> tuple[list[_Line], list[_Line]]:
@@ -234,6 +252,8 @@ def _find_header(
         # Units in brackets belong to the name before them, also where spaces separate the names.
         joined = _Line(line.number, re.sub(r"(?<=\w) (?=[(\[])", "", line.text))
         for names in (_split(line, separator), _split(joined, " ")):
+            if len(names) > width and "" in names[filled:]:  # a note to one side of the header
+                names = names[: names.index("", filled)]
             known = sum(map(is_known, names))
             named = len(_trim(names))
             fits = named <= width and len(names) >= filled and 2 * named > filled
@@ -258,12 +278,20 @@ def _find_header(
 
 
 def _collect_rows(
-    text: str, start: int, header: _Line | None, label: re.Pattern[str], table: Table
-) -> None:
-    """Gather the rows, refusing any whose values could land in the wrong columns."""
+    text: str,
+    start: int,
+    header: _Line | None,
+    label: re.Pattern[str],
+    ends_in_number: bool,
+    table: Table,
+) -> list[int]:
+    """Gather the rows, refusing any whose values could land in the wrong columns.
+
+    Give the lines that have a note beyond the last column.
+    """
     numbers, body = array("q"), io.BytesIO()
     separator, width = table.separator, len(table.names)
-    repeated_header = header.text if header else None
+    repeated_header, noted = header.text if header else None, []
     for number, line in numbered_lines(text):
         if not line[:1].isdigit() and (marker := _LINE_MARKER.match(line)):
             kind, name = (marker[1] or marker[3]).lower(), marker[2] or marker[4] or ""
@@ -278,7 +306,12 @@ def _collect_rows(
         count = len(line.split()) if separator == " " else line.count(separator) + 1
         if count != width or '"' in line:
             cells = _split(_Line(number, line), separator, strict=True)
-            if len(cells) < width or any(cells[width:]):
+            if any(cells[width:]) and _has_side_note(cells, width, ends_in_number):
+                line = separator.join(
+                    '"{}"'.format(cell.replace('"', '""')) for cell in cells[:width]
+                )
+                noted.append(number)
+            elif len(cells) < width or any(cells[width:]):
                 check_limit(count, limits.COLUMNS, "columns", f"Check line {number}.")
                 raise ValueError(
                     f"Line {number} has {counted(len(cells), 'value')} where the table has {width} "
@@ -288,3 +321,11 @@ def _collect_rows(
         numbers.append(number)
         body.write(f"{line}\n".encode())
     table.lines, table.body = np.array(numbers), body.getvalue()
+    return noted
+
+
+def _has_side_note(cells: list[str], width: int, ends_in_number: bool) -> bool:
+    """Tell a note beyond the last column from a value that a stray separator pushed there."""
+    last, beyond = cells[width - 1], cells[width]
+    is_text = not is_dummy(beyond) and re.search(r"[^\W\d_]{2}", beyond) is not None
+    return not beyond or (ends_in_number and is_text and (is_number(last) or is_dummy(last)))

@@ -6,8 +6,11 @@ from contextlib import ExitStack
 from functools import partial
 
 from .aseg import find_package, read_aseg
+from .er_mapper import SIGNATURE, header_of, open_er_mapper
+from .geoh5_points import is_geoh5, read_geoh5
 from .geosoft_grid import is_geosoft_grid, open_geosoft_grid
 from .grid import Grid, Layer
+from .gxf import is_gxf, open_gxf
 from .netcdf import open_netcdf
 from .notes import Notes
 from .rasters import open_raster
@@ -16,15 +19,13 @@ from .spreadsheets import spreadsheet_text
 from .table import Table
 from .text import text_of
 
-_ER_MAPPER = rb"\s*DatasetHeader\s+Begin"
-_GRIDS: dict[bytes, Callable[..., Grid]] = {
+_GRIDS: dict[bytes, Callable[..., Grid | Table]] = {
     rb"II[*+]\0|MM\0[*+]": partial(open_raster, "GTiff", "GeoTIFF"),
-    _ER_MAPPER: partial(open_raster, "ERS", "ER Mapper"),
+    SIGNATURE: open_er_mapper,
     rb"DSAA[\r\n]": partial(open_raster, "GSAG", "Surfer ASCII"),
     rb"DSBB": partial(open_raster, "GSBG", "Surfer 6"),
     rb"DSRB": partial(open_raster, "GS7BG", "Surfer 7"),
     rb"(?i)\s*n(cols|rows)\s+\d": partial(open_raster, "AAIGrid", "ESRI ASCII"),
-    rb"(?ms)(?=.*^#POINTS\s)(?=.*^#ROWS\s)": partial(open_raster, "GXF", "Geosoft GXF"),
     rb"CDF[\x01\x02\x05]|\x89HDF\r\n": open_netcdf,
 }
 _SPREADSHEET = rb"PK\x03\x04|\xd0\xcf\x11\xe0"
@@ -47,10 +48,11 @@ _UNREAD = {
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": ("a 7z, RAR or Zstandard archive", "Unpack it first"),
 }
 _TIME_AND_DATE = r"\d\d:\d\d:\d\d\.\d+ +\d\d/\d\d/\d\d"
+GEM = r"(?i)gem systems|\bgs[m]p?-(?:19|35|90)"
 _DUMPS = {
     rf"^ *(?:3|33|99) .*\n(?:.*\n)? *0(?: +[\d.]+){{1,4}} +{_TIME_AND_DATE}": "Geometrics",
     r"^\$ ?\d{5}\.\d+,\d+|^\* +\d+ +\d+ +\d{6} +\d+ +\d{6} *$": "Geometrics",
-    r"(?i)gem systems|\bgs[m]p?-(?:19|35|90)": "GEM",
+    GEM: "GEM",
     r"(?i)s ?c ?i ?n ?t ?r ?e ?x": "Scintrex",
     r"^\*\d\d\.\d{3}/[\d:.]+ F:\d": "SeaSPY",
     r"^\$G[PN](?:GGA|RMC),": "NMEA",
@@ -62,16 +64,17 @@ def read_content(
 ) -> Grid | Table | str:
     """Open a file as a grid, as a table whose format names its columns, or else as text.
 
-    A grid can be read for as long as `stack` lasts. `layer` chooses among its bands or variables.
+    It can be read for as long as `stack` lasts. `layer` chooses among bands or variables.
     """
     source = open_source(path, stack)
-    header = source.companion(".ers") if not source.path.suffix else None
-    if header is not None and re.match(_ER_MAPPER, header.head):
-        source = header
+    if is_geoh5(source):
+        return read_geoh5(source, layer, stack, notes)
     if open_grid := _grid_opener(source.head):
         return open_grid(source, layer, stack, notes)
     if is_geosoft_grid(source.head):
         return open_geosoft_grid(source, notes)
+    if header := header_of(source):
+        return open_er_mapper(header, layer, stack, notes)
     if re.match(_SPREADSHEET, source.head):
         return spreadsheet_text(source, notes)
     for signature, (name, remedy) in _UNREAD.items():
@@ -80,6 +83,8 @@ def read_content(
     if package := find_package(source):
         return read_aseg(*package, notes)
     text = text_of(source, notes)
+    if is_gxf(text):
+        return open_gxf(text, source, notes)
     # GDAL needs a text grid in plain ASCII, which is not how an editor always leaves it.
     first, _, rest = text[:HEAD_BYTES].lstrip().partition("\n")
     start = f"{first.strip()}\n{rest}"
@@ -89,7 +94,7 @@ def read_content(
     return text
 
 
-def _grid_opener(head: bytes) -> Callable[..., Grid] | None:
+def _grid_opener(head: bytes) -> Callable[..., Grid | Table] | None:
     return next((one for signature, one in _GRIDS.items() if re.match(signature, head)), None)
 
 

@@ -15,7 +15,7 @@ from pyproj import CRS
 from .._basics import limits
 from .._basics.limits import check_limit
 from .geography import crs_named
-from .grid import Grid, check_shape, library_errors
+from .grid import Grid, check_shape, library_errors, turned_axes
 from .notes import Notes
 from .source import Source
 
@@ -84,8 +84,7 @@ def open_geosoft_grid(source: Source, notes: Notes) -> Grid:
                 stored == dummy, np.nan, stored.astype(float) / header.factor + header.base
             )
 
-    turn = np.radians(header.rotation)  # anticlockwise
-    axes = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    axes = turned_axes(header.rotation)
     return Grid(
         np.arange(header.elements, dtype=float),
         np.arange(header.vectors, dtype=float),

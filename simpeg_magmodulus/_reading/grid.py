@@ -10,7 +10,7 @@ from pyproj import CRS
 from .._basics import limits
 from .._basics.limits import LimitError, check_limit
 from .._basics.memory import require_memory
-from .geography import registered
+from .geography import horizontal_unit, registered
 from .notes import Notes, counted, quoted
 from .numerals import find_dummy_numbers
 
@@ -33,6 +33,10 @@ class Grid:
         What the file says that the values are.
     crs : pyproj.CRS or None
         The file's own coordinate system.
+    in_metres : bool
+        Whether the file, though it has no system, says that the coordinates are now in metres.
+    downward, eight_bit : bool
+        Whether the file says that the values grow downward, and whether they are bare bytes.
     """
 
     along: np.ndarray
@@ -43,6 +47,9 @@ class Grid:
     name: str = ""
     unit: str = ""
     crs: CRS | None = None
+    in_metres: bool = False
+    downward: bool = False
+    eight_bit: bool = False
 
     def __post_init__(self) -> None:
         if self.crs is not None and not (self.crs.is_projected or self.crs.is_geographic):
@@ -52,6 +59,23 @@ class Grid:
             placed = np.abs(self.corners()).max() < 1e12 and abs(np.linalg.det(self.axes)) > 1e-30
         if not (placed and np.isfinite(self.along).all() and np.isfinite(self.across).all()):
             raise ValueError("The grid's origin or cell size is not usable. Export it again.")
+
+    def state_unit(self, metres: float) -> None:
+        """Take the coordinates from the unit that the file states to its system's, or to metres."""
+        if self.crs is not None and self.crs.is_geographic:
+            if np.abs(self.corners()).max() <= 360:
+                return  # writers state metres by default
+            self.crs = None  # it is only the datum
+        scale = metres / (1.0 if self.crs is None else horizontal_unit(self.crs))
+        if abs(scale - 1) > 1e-5:  # or else it is the system's own kind of foot
+            self.origin, self.axes = scale * self.origin, scale * self.axes
+        self.in_metres = self.crs is None
+
+    def express_in(self, system: CRS | None) -> None:
+        """Give coordinates that are known to be in metres the unit of the user's system."""
+        if self.in_metres and system is not None:
+            unit, self.in_metres = horizontal_unit(system), False
+            self.origin, self.axes = self.origin / unit, self.axes / unit
 
     def corners(self) -> np.ndarray:
         """Give the (2, 4) coordinates of the corner nodes."""
@@ -98,6 +122,12 @@ class Grid:
                 )
             spans.append(slice(int(near[0]), int(near[-1]) + 1))
         return spans[1], spans[0]
+
+
+def turned_axes(degrees: float) -> np.ndarray:
+    """Give, as columns, the east and north axes turned anticlockwise."""
+    turn = np.radians(degrees)
+    return np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
 
 
 def check_shape(*counts: int) -> None:

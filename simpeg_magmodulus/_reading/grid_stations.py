@@ -6,9 +6,10 @@ from pyproj import CRS
 from .geography import transform_bounds
 from .grid import Bounds, Grid
 from .kinds import settle_kind
-from .notes import Notes
+from .names import UPWARD, is_named
+from .notes import Notes, quoted
 from .stations import Stations
-from .units import field_unit
+from .units import field_unit, is_stated, words
 
 # Each node's error, as a share of its anomaly and of the anomalies' standard deviation, if it were
 # a measurement. These are the shares that `invert` gives to a table without uncertainties.
@@ -19,19 +20,44 @@ _SAMPLED_NODES = 250_000
 def read_grid_stations(
     grid: Grid, file_name: str, bounds: Bounds | None, kind: str | None, notes: Notes
 ) -> Stations:
-    """Read the nodes that have data. A grid is often named only by its file."""
+    """Read the nodes that have data. The file's name sets nothing, but may be cause for doubt."""
     nodes = grid.nodes(bounds, notes)
     stations = stations_at(nodes, "data", grid.crs)
-    stations.redundancy = redundancy(nodes[2])
-    stations.name = f"{grid.name} {file_name}".strip()
+    stations.redundancy, stations.file_name = redundancy(nodes[2]), file_name
+    copied = len(words(file_name)) > 1 and grid.name == file_name  # as many programs name a band
+    stations.name = "" if copied else grid.name
     data = stations.values["data"]
-    if (unit := field_unit(stations.name, grid.unit)) and unit.scale != 1:
+    if is_stated(grid.unit) and field_unit("", grid.unit) is None:
+        found = f"The grid's unit is {quoted(grid.unit)}, which is not one of a magnetic field"
+        if kind is None:
+            raise ValueError(f"{found}. If the values are in nT all the same, give kind.")
+        notes.warn(f"{found}, so its values were taken to be in nT.")
+    if (unit := field_unit(grid.name, grid.unit, title=True)) is None:
+        notes.add(
+            "The grid states no unit, so its values were taken to be in nT. If they are not, state "
+            "the unit in its band or variable: a file's name does not set one."
+        )
+        _check_not_a_picture(grid, data, notes)
+    elif unit.scale != 1:
         data = data * unit.scale
         notes.add(f"The grid was converted from {unit.name} to nT{'/m' * unit.per_length}.")
+    if grid.downward and kind is None and is_named(stations.name.partition(" ")[0], UPWARD):
+        kind = "bz_down"
     stations.kind, stations.values["data"] = settle_kind(
-        stations.name, grid.unit, kind, data, notes
+        stations.name, grid.unit, kind, data, notes, file_name
     )
     return stations
+
+
+def _check_not_a_picture(grid: Grid, data: np.ndarray, notes: Notes) -> None:
+    low, high = data.min(), data.max()
+    stretched = any(0 <= low <= 0.01 * top and 0.99 * top <= high <= top for top in (255, 65_535))
+    if grid.eight_bit or (stretched and (data == np.round(data)).all()):
+        notes.warn(
+            f"This looks like a picture of a grid: its values are whole numbers from {low:g} to "
+            f"{high:g}, as shades of grey are. They were taken to be nT. If they are shades, "
+            "export the grid itself, with floating-point numbers."
+        )
 
 
 def stations_at(nodes: np.ndarray, role: str, crs: CRS | None) -> Stations:

@@ -97,7 +97,7 @@ def choose_field(
             "The file does not state the inducing field. Give field (strength in nT, inclination, "
             "declination), or the survey's date to use the IGRF."
         )
-    if place is not None and not is_reduced(stations.name):
+    if place is not None and not is_reduced(f"{stations.name} {stations.file_name}"):
         _compare_with_reference(field, date, place, notes)
     if stations.field is not None and not from_header:
         notes.add(f"That replaces the header's field: {_describe(stations.field)}.")

@@ -30,14 +30,19 @@ def describe(kind: str) -> str:
 
 
 def settle_kind(
-    name: str, declared_unit: str, given: str | None, data: np.ndarray, notes: Notes
+    name: str,
+    declared_unit: str,
+    given: str | None,
+    data: np.ndarray,
+    notes: Notes,
+    file_name: str = "",
 ) -> tuple[str, np.ndarray]:
     """Give the kind, as SimPEG names it, and the data with SimPEG's sign.
 
     `name` is that of the column or the grid. The kind that is `given` decides, unless the name or
-    the unit rules it out.
+    the unit rules it out. A grid's `file_name` decides nothing.
     """
-    unit = field_unit(name, declared_unit)
+    unit = field_unit(name, declared_unit, title=bool(file_name))
     label = quoted(f"{name} ({declared_unit})" if declared_unit else name)
     if names.mentions(name, names.TRANSFORMED) or (unit is not None and unit.per_length > 1):
         raise ValueError(
@@ -48,6 +53,8 @@ def settle_kind(
     named = _kind_named(name)
     gradient = unit is not None and unit.per_length == 1
     gradient |= named in ("1vd", *names.GRADIENTS) or names.mentions(name, names.ANY_GRADIENT)
+    if given is not None and (declared := field_unit("", declared_unit)):
+        gradient = declared.per_length == 1  # the user and the unit outweigh a name
     if gradient and given not in (None, "1vd", *names.GRADIENTS):
         raise ValueError(
             f"kind is {given}, but the data, {label}, are a gradient. Leave kind out, or give 1vd "
@@ -67,6 +74,8 @@ def settle_kind(
         )
         named = "1vd"
     kind = given or named
+    if given is None and file_name and _doubt_by_file_name(file_name, kind or "tmi", notes):
+        kind = kind or "tmi"
     if kind == "1vd":
         notes.add(
             "The vertical gradient was taken to be positive downward (the lower sensor less the "
@@ -88,13 +97,34 @@ def settle_kind(
     return kind or "tmi", data
 
 
+def _doubt_by_file_name(file_name: str, kind: str, notes: Notes) -> bool:
+    """Warn if a file's name suggests another kind, and tell whether it suggests any."""
+    hint = _kind_named(file_name)
+    if names.mentions(file_name, f"{names.TRANSFORMED}|rte"):
+        other = "a filtered product, such as an analytic signal, which cannot be modelled"
+    elif hint in (None, "tmi") and names.mentions(file_name, names.ANY_GRADIENT) and kind == "tmi":
+        other = "a gradient (kind 1vd, tmi_x, tmi_y or tmi_z)"
+    elif hint not in (None, "tmi", kind):
+        other = f"{'a vertical gradient' if hint == '1vd' else 'another quantity'} (kind {hint})"
+    else:
+        return hint is not None
+    notes.warn(
+        f"The data were taken to be {kind}. Only the file's name, {quoted(file_name)}, suggests "
+        f"{other}. Give kind (--kind) to settle it."
+    )
+    return True
+
+
 def is_reduced(name: str) -> bool:
     """Tell whether a name says that the data are reduced to the pole or the equator."""
     return names.mentions(name, names.REDUCED)
 
 
-def check_not_reduced(name: str, inclination: float) -> None:
+def check_not_reduced(name: str, file_name: str, inclination: float) -> None:
     """Refuse data reduced to the pole or the equator, unless the field given is the one there."""
+    otherwise = ""
+    if not is_reduced(name) and names.mentions(file_name, "[vd]?rtp|reduc(ed|tion)to(the)?pole"):
+        name, otherwise = file_name, " If only the file's name is wrong, give kind."
     if is_reduced(name):
         at_equator = names.mentions(name, "rte|equator")
         if abs(inclination) != (0 if at_equator else 90):
@@ -103,7 +133,7 @@ def check_not_reduced(name: str, inclination: float) -> None:
                 f"{'equator' if at_equator else 'pole'}, so they are not the total field at an "
                 f"inclination of {inclination:.4g}°. Use the total-field anomaly before reduction. "
                 "If you have only these, and no remanence, give field with an inclination of "
-                f"{0 if at_equator else 90}."
+                f"{0 if at_equator else 90}.{otherwise}"
             )
 
 

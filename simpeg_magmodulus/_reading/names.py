@@ -80,11 +80,11 @@ SURVEY_NAMES = {
     "bx": [_AXIS.format("x")],
     "by": [_AXIS.format("y")],
     "bz": [f"{UPWARD}|{DOWNWARD}"],
-    "date": ["(utc|gps|local|survey|flight)?date(utc|gps|local)?(y+m+d+|d+m+y+|m+d+y+)?"],
+    "date": ["(utc|gps|local|survey|flight)?date(utc|gps|local)?[ymd]*"],
     "time": [
-        "(date)?time(stamp)?(hhmmss|s|sec|seconds|ms|h|hours)?",
-        "(utc|gmt|gps|gnss|local|unix|epoch)(date)?(time(stamp)?)?(hhmmss|s|sec|seconds|ms)?"
-        "|(date)?time(stamp)?(utc|gmt|gps|local|ofday)(hhmmss|s|sec|seconds|ms)?|hhmmss|sod",
+        "(date)?time(stamp)?([hms]+|sec|seconds|ms|h|hours)?",
+        "(utc|gmt|gps|gnss|local|unix|epoch)(date)?(time(stamp)?)?([hms]+|sec|seconds|ms)?"
+        "|(date)?time(stamp)?(utc|gmt|gps|local|ofday)([hms]+|sec|seconds|ms)?|hhmmss|sod",
     ],
     "uncertainty": [
         "(tmi|mag|data|modulus)?(uncertainty|uncert|standarddeviation|std|stdev|stddev"

@@ -1,6 +1,7 @@
 """Numbers as people write them: decimal commas, grouped thousands, Fortran exponents, dummies."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,15 @@ def parse_cells(cells: np.ndarray, lines: np.ndarray, names: list[str], notes: N
     return np.array(values)[codes].reshape(cells.shape)
 
 
+def is_among(values: np.ndarray, dummies: Sequence[float]) -> np.ndarray:
+    """Mark the values that are one of some dummies, or are one as single precision rounds it."""
+    with np.errstate(over="ignore"):
+        single = np.array(dummies, np.float32)
+        # Rounding must not make a dummy of a number as ordinary as 10,000.
+        single = single[(single == dummies) | (single % 1000 != 0) | (np.abs(single) >= 1e8)]
+        return np.isin(values, dummies) | np.isin(values.astype(np.float32), single)
+
+
 def find_dummy_numbers(values: np.ndarray) -> np.ndarray:
     """Mark the numbers of a column that stand for missing values, such as -1e32 and -99999.
 
@@ -121,9 +131,9 @@ def find_dummy_numbers(values: np.ndarray) -> np.ndarray:
     only when it lies well below all the rest.
     """
     size = np.abs(values)
-    dummies = size >= 1e30
-    nines = np.isin(size, _NINES) | np.isin(values, _INTEGER_ENDS)
-    short = np.isin(values, (-999.0, -999.9, -999.99, -999.25))
+    dummies = size >= 0.999e30
+    nines = is_among(size, _NINES) | np.isin(values, _INTEGER_ENDS)
+    short = is_among(values, (-999.0, -999.9, -999.99, -999.999, -999.25))
     others = values[~(dummies | nines | short | np.isnan(values))]
     for value in np.unique(values[nines]):
         if not np.any(np.abs(others - value) < 0.01 * abs(value)):

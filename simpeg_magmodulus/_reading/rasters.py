@@ -1,4 +1,4 @@
-"""GeoTIFF, ER Mapper, Surfer, ESRI ASCII and GXF grids, through rasterio."""
+"""GeoTIFF, ER Mapper, Surfer and ESRI ASCII grids, through rasterio."""
 
 import re
 import warnings
@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from pyproj import CRS
-from pyproj.exceptions import ProjError
 
 from .._basics import limits
 from .._basics.extras import import_extra
@@ -19,14 +18,13 @@ from .source import Source
 _SETTINGS = {
     "GTIFF_REPORT_COMPD_CS": "YES",  # keep the vertical unit
     "AAIGRID_DATATYPE": "Float64",
-    "GXF_DATATYPE": "Float64",
     "RAW_CHECK_FILE_SIZE": "YES",
 }
 _TEXT_HEADERS = {
     "AAIGrid": rb"(?:\s*[A-Za-z_]{2,}(?<!nan)[ \t]+\S+)+",
     "GSAG": rb"DSAA(?:\s+\S+){8}",
-    "GXF": rb"(?ms)(?!.*^#GTYPE\s+[1-9]).*?^#GRID",  # unless its values are coded as letters
 }
+_SIDE_CARS = ".tfw", ".tifw", ".tiffw", ".wld", ".aux.xml", ".msk"  # that GDAL looks for
 _NUMBER_BYTES = b"0123456789+-.,eEnNaA \t\r\n\x1a"
 
 
@@ -35,11 +33,12 @@ def open_raster(
 ) -> Grid:
     """Open a grid with one GDAL driver, so that no other format can pass for it."""
     rasterio = import_extra("rasterio", f"Reading a grid in {name} format")
+    source.gather(_SIDE_CARS)
     stack.enter_context(rasterio.Env(**_SETTINGS))
     with library_errors(name), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         raster = stack.enter_context(rasterio.open(source.path.absolute(), driver=driver))
-        crs = CRS(raster.crs.to_wkt()) if raster.crs else _crs_beside(source)
+        crs = CRS(raster.crs.to_wkt()) if raster.crs else source.crs_beside()
         descriptions, units = [text or "" for text in raster.descriptions], raster.units
     _check_values(raster, source, driver)
     band = choose_layer(descriptions, layer)
@@ -62,16 +61,9 @@ def open_raster(
         descriptions[band],
         units[band] or raster.tags(band + 1).get("units", ""),
         crs,
+        eight_bit=(raster.dtypes[band], raster.scales[band], raster.offsets[band])
+        == ("uint8", 1, 0),
     )
-
-
-def _crs_beside(source: Source) -> CRS | None:
-    """Read a ``.prj`` file, which GDAL does not find beside a Surfer grid or an unpacked one."""
-    definition = source.companion(".prj")
-    try:
-        return None if definition is None else CRS.from_wkt(definition.head.decode("latin-1"))
-    except ProjError:
-        return None
 
 
 def _check_values(raster: Any, source: Source, driver: str) -> None:
@@ -90,11 +82,6 @@ def _check_values(raster: Any, source: Source, driver: str) -> None:
             "The grid does not say where it lies. Export it with its coordinates, or put its world "
             "file beside it."
         )
-    if driver == "ERS":
-        needed = raster.width * raster.height * raster.count * np.dtype(raster.dtypes[0]).itemsize
-        values = source.path.with_suffix("")
-        if values.is_file() and values != source.path and values.stat().st_size < needed:
-            raise ValueError(f"The values in {values.name} are cut short. Copy them again.")
     if driver in _TEXT_HEADERS:
         _check_text(source, _TEXT_HEADERS[driver], raster.width * raster.height)
 

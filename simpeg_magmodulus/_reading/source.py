@@ -5,16 +5,21 @@ import errno
 import gzip
 import lzma
 import os
+import re
+import shutil
 import tarfile
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
 from typing import IO, Any
+
+from pyproj import CRS
+from pyproj.exceptions import ProjError
 
 from .._basics import limits
 from .._basics.extras import MissingExtraError
@@ -28,9 +33,16 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
 }
-# Files that describe another, and so are not the one to read in an archive that holds both.
-_COMPANIONS = (".dfn", ".des", ".met", ".prj", ".hdr", ".xml", ".gi", ".tfw", ".ers", ".pdf")
-_MOST_MEMBERS = 20
+# Files that describe another, and so are not the one to read in an archive that holds both. Those
+# of the second pattern give way only to a file that is of neither.
+_COMPANIONS = (
+    r"\.(dfn|des|met|prj|hdr|xml|gi|tfw|tiff?w|wld|ovr|aux|rrd|msk|ers|alg|pdf|qml|qpj|qmd|cpg|stx"
+    r"|sta|clr|lyrx?|sld|tab|md5|sha\d*)$|^(thumbs\.db|desktop\.ini)$",
+    r"\.(png|jpe?g|gif|[pj]gw|md|html?|docx?|rtf|json|ya?ml|log|km[lz])$"
+    r"|read.?me|licen[cs]e|copyright|metadata|disclaimer|citation|^notes?\b",
+)
+_GRID_FILE = r"\.(tiff?|grd|gxf|nc|asc)$"
+_MOST_MEMBERS = 40
 
 
 @dataclass
@@ -59,6 +71,20 @@ class Source:
                 if os.path.isfile(path):
                     return Source(path, self.folder)
         return None
+
+    def crs_beside(self) -> CRS | None:
+        """Read a ``.prj`` file, if there is one that holds WKT."""
+        definition = self.companion(".prj")
+        try:
+            return None if definition is None else CRS.from_wkt(definition.head.decode("latin-1"))
+        except ProjError:
+            return None
+
+    def gather(self, suffixes: Iterable[str]) -> None:
+        """Copy companions to beside a file that was unpacked, where a library looks for them."""
+        if self.path.parent != self.folder:
+            for found in filter(None, map(self.companion, suffixes)):
+                shutil.copyfile(found.path, self.path.with_name(found.path.name))
 
     def rewritten(self, content: bytes, stack: ExitStack) -> "Source":
         """Give a temporary file of the same name with other content."""
@@ -151,7 +177,11 @@ class _Unpacker:
     def members(self, names: list[str], open_member: Callable[[str], Any]) -> Source:
         plain = {name: PureWindowsPath(name).name for name in names}
         names = [name for name in names if plain[name][:1] not in (".", "")]  # macOS adds these
-        main = [name for name in names if not name.lower().endswith(_COMPANIONS)] or names
+        main = names
+        for pattern in _COMPANIONS:
+            main = [name for name in main if not re.search(pattern, plain[name].lower())] or main
+        if any(re.search(_GRID_FILE, name.lower()) for name in main):  # with a text about it
+            main = [name for name in main if not name.lower().endswith(".txt")]
         if len(main) != 1 or len(names) > _MOST_MEMBERS:
             listed = " ".join(", ".join(names[:8]).split())
             raise _UnpackingError(

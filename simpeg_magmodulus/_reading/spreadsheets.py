@@ -1,16 +1,18 @@
 """Excel workbooks, turned into the text of a table with one line for each row of the sheet."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._basics import limits
 from .._basics.extras import import_extra
 from .._basics.limits import check_limit
 from .grid import library_errors
+from .names import SURVEY_NAMES, is_named
 from .notes import Notes, quoted
 from .source import Source
 from .text import plain
@@ -18,10 +20,27 @@ from .text import plain
 Sheet = tuple[str, Iterable[Iterable[Any]]]
 
 _NAME = "Excel"
+_PLACE = "|".join(
+    pattern
+    for role in ("easting", "northing", "longitude", "latitude")
+    for pattern in SURVEY_NAMES[role]
+)
+_USUAL = "|".join(pattern for patterns in SURVEY_NAMES.values() for pattern in patterns)
+
+
+class _Parts(NamedTuple):
+    """A sheet's titles, its header with any row of units, and its rows, as lists of cells."""
+
+    titles: list[list[str]]
+    header: list[list[str]]
+    rows: list[list[str]]
 
 
 def spreadsheet_text(source: Source, notes: Notes) -> str:
-    """Give the visible sheet with the most rows of numbers, its cells separated by tabs."""
+    """Give the visible sheet with the most rows of numbers, its cells separated by tabs.
+
+    Sheets with its columns, and other stations, are joined to it as lines.
+    """
     if source.head.startswith(b"PK"):
         with zipfile.ZipFile(source.path) as archive:
             if "xl/workbook.xml" not in archive.namelist():
@@ -38,14 +57,65 @@ def spreadsheet_text(source: Source, notes: Notes) -> str:
     if not any(text.strip() for _, text in tables.values()):
         raise ValueError("The workbook has no values. Check that it is the right file.")
     best = max(tables, key=lambda name: (tables[name][0], len(tables[name][1])))
-    if others := [quoted(name) for name in tables if name != best and tables[name][0] > 1]:
+    alike = _like_sheets({name: text for name, (count, text) in tables.items() if count}, best)
+    read = f"sheet {quoted(best)} was"
+    if alike:
+        read = f"{len(alike)} sheets from {quoted(next(iter(alike)))} on, joined as lines, were"
+    unread = [name for name in tables if name not in (alike or [best]) and tables[name][0] > 1]
+    if unread:
         notes.warn(
-            f"Only the sheet {quoted(best)} was read, though there are also numbers in "
-            f"{', '.join(others[:8])}. To read another, save it alone."
+            f"Only the {read} read, though there are also numbers in "
+            f"{', '.join(map(quoted, unread[:8]))}. To read another, save it alone."
         )
     else:
-        notes.add(f"The file is an Excel workbook, of which the sheet {quoted(best)} was read.")
-    return plain(tables[best][1])
+        notes.add(f"The file is an Excel workbook, of which the {read} read.")
+    return plain(_joined(alike) if alike else tables[best][1])
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return sum(cell[-1:].isdigit() for cell in cells) >= 3
+
+
+def _parts(text: str) -> _Parts | None:
+    """Split a sheet, and put its named columns in the order of their names."""
+    lines = [line.split("\t") for line in text.split("\n") if line]
+    first = next(at for at, cells in enumerate(lines) if _has_numbers(cells))
+    known = [sum(is_named(cell, _USUAL) for cell in cells if cell) for cells in lines[:first]]
+    if max(known, default=0) < 2:
+        return None
+    at = known.index(max(known))
+    order = sorted((name.lower(), place) for place, name in enumerate(lines[at]) if name)
+    cut = [[cells[place] for _, place in order] for cells in lines[at:]]
+    return _Parts(lines[:at], cut[: first - at], cut[first - at :])
+
+
+def _like_sheets(texts: dict[str, str], best: str) -> dict[str, _Parts]:
+    """Give the sheets with the best one's header, but for those that repeat earlier stations."""
+    if len(texts) < 2 or (model := _parts(texts[best])) is None:
+        return {}
+    places = [at for at, name in enumerate(model.header[0]) if is_named(name, _PLACE)]
+    seen, alike = set[tuple[str, ...]](), {}
+    for name, text in texts.items():
+        parts = _parts(text)
+        if parts is not None and str(parts.header).lower() == str(model.header).lower():
+            own = {tuple(row[at] for at in places or range(len(row))) for row in parts.rows}
+            if 2 * len(own & seen) <= min(len(own), len(seen)):
+                seen |= own
+                alike[name] = parts
+    return alike if len(alike) > 1 else {}
+
+
+def _joined(sheets: dict[str, _Parts]) -> str:
+    """Write sheets as one table, each after a Geosoft line marker with the number in its name."""
+    numbers = [re.findall(r"\d+", name, re.ASCII) for name in sheets]
+    labels = [found[-1].lstrip("0") or "0" for found in numbers if found]
+    if len(set(labels)) < len(sheets):
+        labels = [str(number + 1) for number in range(len(sheets))]
+    titles = [["/", *cells] for parts in sheets.values() for cells in parts.titles]
+    lines = [[" ".join(cells)] for cells in titles] + next(iter(sheets.values())).header
+    for label, parts in zip(labels, sheets.values(), strict=True):
+        lines += [[f"Line {label}"], *parts.rows]
+    return "".join("\t".join(cells) + "\n" for cells in lines)
 
 
 def _xlsx_sheets(openpyxl: Any, source: Source) -> Iterator[Sheet]:
@@ -79,7 +149,7 @@ def _as_text(rows: Iterable[Iterable[Any]]) -> tuple[int, str]:
             "" if cell is None else " ".join(str(cell).replace('"', "''").split()) for cell in row
         ]
         line = "\t".join(cells).rstrip("\t")
-        numeric += sum(cell[-1:].isdigit() for cell in cells) >= 3
+        numeric += _has_numbers(cells)
         width, size = max(width, line.count("\t")), size + len(line)
         lines.append(line)
         check_limit(len(cells), limits.COLUMNS, "columns", "Delete those that are not needed.")

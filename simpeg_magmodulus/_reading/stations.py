@@ -22,8 +22,8 @@ class Stations:
         ``"modulus"``, SimPEG's name for a component, or ``"components"`` if the rows differ.
     field : tuple of float or None
         The strength (nT), inclination and declination (degrees) that the file states.
-    name : str
-        What the file calls the data.
+    name, file_name : str
+        What the file calls the data and, for a grid, what the file is called.
     crs : pyproj.CRS or None
         The file's own coordinate system.
     in_metres : set of str
@@ -37,6 +37,7 @@ class Stations:
     values: dict[str, np.ndarray]
     kind: str = "tmi"
     name: str = ""
+    file_name: str = ""
     crs: CRS | None = None
     in_metres: set[str] = field(default_factory=set)
     axis_names: tuple[str, str] | None = None

@@ -30,7 +30,7 @@ from .readings import check_readings, check_vertical_sign, standard_deviations
 from .source import FilePath, naming
 from .stations import Stations
 from .table import Table
-from .table_stations import read_table_stations
+from .table_stations import name_gem_degrees, read_table_stations
 from .times import read_times
 from .topography import load_topography
 from .tracks import check_height_drift, spread_held_positions
@@ -53,9 +53,9 @@ def read_survey(
 ) -> SurveyData:
     """Read a magnetic survey from a table, a UBC observation file or a grid.
 
-    Tables are delimited text, Geosoft XYZ, ASEG-GDF2 or Excel. Grids are GeoTIFF, ER Mapper,
-    Geosoft, Surfer, ESRI ASCII or netCDF. The format, compression, encoding, separator and decimal
-    mark are found from the content.
+    Tables are delimited text, Geosoft XYZ, ASEG-GDF2, Excel, netCDF or geoh5. Grids are GeoTIFF,
+    ER Mapper, Geosoft, GXF, Surfer, ESRI ASCII or netCDF. The format, compression, encoding,
+    separator and decimal mark are found from the content.
 
     Parameters
     ----------
@@ -136,6 +136,7 @@ def read_survey(
         content = read_content(path, stack, notes, chooser.given.get("data"))
         if isinstance(content, Grid):
             _check_grid_options(content, chooser, system, height)
+            content.express_in(system)
             system = system_of_window(content, system, edges)
             bounds = window_on(content, system, edges)
             stations = read_grid_stations(content, Path(path).stem, bounds, kind, notes)
@@ -165,7 +166,7 @@ def read_survey(
         inducing, grid_north = choose_field(
             given_field, day, stations, locations, frame.projection, notes
         )
-        check_not_reduced(stations.name, inducing[1])
+        check_not_reduced(stations.name, "" if kind else stations.file_name, inducing[1])
         data = check_readings(stations, inducing[0], notes)
         if kind is None and stations.name:
             check_vertical_sign(stations, inducing[1], notes)
@@ -218,6 +219,7 @@ def _read_rows(
     table = None
     try:
         table = parse_table(content, notes, chooser.is_known)
+        name_gem_degrees(table, content, chooser, notes)
         return read_table_stations(table, chooser, kind, geographic, needs_height, notes), table
     except ValueError as error:
         if (advice := name_dump(content)) is None:
@@ -237,6 +239,7 @@ def _check_grid_options(
         )
     if (
         grid.crs is None
+        and not grid.in_metres
         and not (system and system.is_geographic)
         and looks_like_degrees(*grid.corners())
     ):

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from pyproj import CRS
 
 from .notes import Notes, quoted
-from .numerals import DUMMIES, decimal_degrees, find_dummy_numbers, parse_cells
+from .numerals import DUMMIES, decimal_degrees, find_dummy_numbers, is_among, parse_cells
 
 _SURE_DECIMAL_POINT = re.compile(rb"\.(?:\d{1,2}|\d{4,})(?![\d.])|(?:\d{4}|\b0)\.")
 
@@ -36,6 +36,8 @@ class Table:
         The file's own coordinate system.
     commented : list of int
         The lines that look like rows but are marked as comments.
+    strict_units : bool
+        Whether the format defines `units`, so that one that is not understood cannot be ignored.
     """
 
     names: list[str]
@@ -48,6 +50,7 @@ class Table:
     long_names: list[str] = field(default_factory=list)
     crs: CRS | None = None
     commented: list[int] = field(default_factory=list)
+    strict_units: bool = False
 
     def label(self, position: int) -> str:
         """Name a column in a message."""
@@ -91,7 +94,7 @@ class Table:
                     "point. If they separate thousands, save the file without them."
                 )
         for position, column in zip(positions, values.T, strict=True):
-            dummies = np.isin(column, self.dummies[position] if self.dummies else [])
+            dummies = is_among(column, self.dummies[position] if self.dummies else [])
             dummies |= find_dummy_numbers(np.where(dummies, np.nan, column))
             if dummies.any():
                 found = ", ".join(f"{value:.12g}" for value in np.unique(column[dummies])[:5])
@@ -115,3 +118,31 @@ class Table:
             **options,
         )
         return frame[list(places)].to_numpy(copy=True)
+
+
+@dataclass
+class ArrayTable(Table):
+    """A table of a binary format, whose columns are loaded only if they are used."""
+
+    loaders: list[Callable[[], np.ndarray]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, rows: int) -> "ArrayTable":
+        """Give a table of so many rows, with no column yet."""
+        return cls([], [], np.arange(1, rows + 1), "", b"", strict_units=True)
+
+    def add(
+        self, name: str, load: Callable[[], np.ndarray], unit: str = "", long_name: str = ""
+    ) -> None:
+        """Add a column."""
+        self.names.append(name)
+        self.units.append(unit)
+        self.long_names.append(long_name)
+        self.loaders.append(load)
+
+    def _parse(self, positions: Sequence[int], **options: Any) -> np.ndarray:
+        columns = [self.loaders[at]()[: options.get("nrows")] for at in positions]
+        if options["dtype"] is float:
+            values = np.column_stack([column.astype(float) for column in columns])
+            return np.where(np.isfinite(values), values, np.nan)
+        return np.column_stack([column.astype(str).astype(object) for column in columns])

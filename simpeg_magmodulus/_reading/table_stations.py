@@ -1,13 +1,18 @@
 """Stations from the columns of a table."""
 
+import re
+
 import numpy as np
 
 from .columns import ColumnChooser, complete_rows, read_columns
+from .coordinates import looks_like_degrees
 from .flight_lines import read_flight_lines
 from .fluxgate import find_axes, total_field
+from .formats import GEM
 from .kinds import settle_kind
 from .names import is_depth, is_named, mentions
 from .notes import Notes, counted
+from .source import HEAD_BYTES
 from .stations import Stations
 from .table import Table
 from .units import Unit, length_unit, words
@@ -15,6 +20,9 @@ from .units import Unit, length_unit, words
 _METRES, _DEGREES = ("easting", "northing"), ("longitude", "latitude")
 _DEGREE_WORDS = {"longitude", "latitude", "deg", "degree", "degrees"}
 _FOOT = 0.3048
+# The ground disagrees with the elevation less the clearance if they are usually this far apart, in
+# metres and as a share of the clearance. Trees and the geoid make smaller differences.
+_GROUND_GAP, _GROUND_SHARE = 2.0, 0.5
 
 
 def read_table_stations(
@@ -38,6 +46,8 @@ def read_table_stations(
     values = stations.values
     if axes:
         values["data"] = total_field(values, notes)
+    if {"elevation", "ground"} <= set(chosen) and not {"ground", "clearance"} & set(chooser.given):
+        _check_ground(table, chosen, chooser, stations, notes)
     values["row"] = np.arange(len(table.lines))
     if (lines := read_flight_lines(table, chooser, notes)) is not None:
         values["line"] = lines
@@ -51,6 +61,61 @@ def read_table_stations(
     )
     _drop_lost_positions(stations, notes)
     return stations
+
+
+def name_gem_degrees(table: Table, text: str, chooser: ColumnChooser, notes: Notes) -> None:
+    """Rename X and Y in a GEM magnetometer's export, where in degrees X is the latitude."""
+    names = [name.lower() for name in table.names]
+    is_gem = {"nt", "sq"} <= set(names) or re.search(GEM, text[:HEAD_BYTES])
+    if not (is_gem and {"x", "y"} <= set(names)) or {*_METRES, *_DEGREES} & set(chooser.given):
+        return
+    positions = [names.index("x"), names.index("y")]
+    x, y = table.numbers(positions, Notes(), positions).T
+    fixed = np.abs(x) + np.abs(y) > 0
+    if fixed.any() and looks_like_degrees(y[fixed], x[fixed]) and (1000 * x[fixed] % 1).any():
+        table.names[positions[0]], table.names[positions[1]] = "latitude", "longitude"
+        notes.add(
+            "X was read as the latitude and Y as the longitude, as GEM instruments write them. If "
+            "they are not, name them in columns."
+        )
+
+
+def _check_ground(
+    table: Table, chosen: dict[str, int], chooser: ColumnChooser, stations: Stations, notes: Notes
+) -> None:
+    """Compare the ground with a measured clearance. A "surface" may be the one planned to fly."""
+    try:
+        at = chooser.require(table, "clearance")
+        clearance = read_columns(table, {"clearance": at}, Notes())["clearance"]
+    except ValueError:  # it is only a check
+        return
+    values = stations.values
+    gaps = values["ground"] - (values["elevation"] - clearance)
+    if not (known := ~np.isnan(gaps)).any():
+        return
+    gap, usual = np.median(gaps[known]), np.median(clearance[known])
+    if usual <= 0 or abs(gap) <= max(_GROUND_GAP, _GROUND_SHARE * usual):
+        return
+    ground = table.names[chosen["ground"]]
+    found = (
+        f"Column {table.label(chosen['ground'])} and the elevation less {table.label(at)} disagree "
+        f"on the ground by {abs(gap):.0f} m"
+    )
+    if is_named(ground, "surface(elevation|elev|level|z)?") and abs(gap / usual - 1) < 0.5:
+        values["clearance"] = clearance
+        stations.in_metres |= (
+            {"clearance"} if length_unit(table.names[at], table.units[at]) else set()
+        )
+        del values["ground"]
+        notes.warn(
+            f"{found}. The first lies at the sensor, like a planned drape, so the second was used. "
+            f"Give clearance={table.names[at]} or ground={ground} in columns to settle it."
+        )
+    else:
+        notes.warn(
+            f"{found}. The first was used. Check their units and datums, and give ground={ground} "
+            f"or clearance={table.names[at]} in columns to settle it."
+        )
 
 
 def stations_from(

@@ -107,6 +107,7 @@ def _grid_points(grid: Grid, frame: Frame, bounds: list[float] | None, notes: No
             "The grid's coordinates look like degrees, but it names no coordinate system. Export "
             "it with one, or put its .prj file beside it."
         )
+    grid.express_in(frame.system)
     area = None
     if bounds is not None and grid.crs is not None and frame.projection is not None:
         area = bounds_on(grid, bounds, frame.projection)
@@ -114,6 +115,11 @@ def _grid_points(grid: Grid, frame: Frame, bounds: list[float] | None, notes: No
         system = grid.crs or frame.system
         area = [edge / (1.0 if system is None else horizontal_unit(system)) for edge in bounds]
     points = stations_at(grid.nodes(area, notes), "ground", grid.crs)
+    if grid.downward:
+        points.values["ground"] *= -1
+        notes.add("The grid holds depths, positive down, and their sign was changed.")
+    if grid.eight_bit:
+        notes.warn("The terrain grid has only 8 bits, as a picture does. Check that it is heights.")
     if unit := length_unit("", grid.unit):
         points.values["ground"] *= unit.scale
         points.in_metres.add("ground")

@@ -8,12 +8,13 @@ _US_FOOT = 1200 / 3937
 _LENGTHS = {
     r"us ?(survey ?)?(ft|foot|feet)|(ft|foot|feet) ?us|survey ?(ft|foot|feet)|sft": _US_FOOT,
     r"(int(l|ernational)? ?)?(ft|foot|feet)|ift": 0.3048,
-    r"m|met(re|er)s?": 1.0,
+    r"m|mtrs?|met(re|er)s?": 1.0,
     r"km|kilomet(re|er)s?": 1e3,
     r"cm|centimet(re|er)s?": 1e-2,
+    r"mm|millimet(re|er)s?": 1e-3,
 }
 _FIELDS = {
-    r"nt|nano ?teslas?|gammas?|γ": 1.0,
+    r"nt|n(ano)? ?teslas?|gammas?|γ": 1.0,
     r"pt|pico ?teslas?": 1e-3,
     r"[uμ]t|micro ?teslas?": 1e3,
     r"mt|milli ?teslas?": 1e6,
@@ -32,6 +33,15 @@ _JOINED_LENGTH = re.compile(
 )
 # "Delta T" and "Mag_T" (for top) name no unit, so a lone T counts only where units are written.
 _LONE_TESLA = re.compile(r"(?:^|(?<=[(\[]))\s*T(?=\s*(?:$|[)\]/]))")
+
+# Also a mount, a point, a state, a time or a person. In a name these are units only if they are
+# spelled as the symbol is, are in brackets, or come last.
+_DOUBTFUL = re.compile(r"(?<![^\W_])(?:[mpu]t|mg|oe|gauss|teslas?|oersteds?)(?![^\W_])", re.I)
+_SYMBOLS = "mT", "pT", "uT", "mG", "Oe"
+_LAST = re.compile(rf"(?:[\W_]+(?:per[\W_]+)?(?:{_ANY_LENGTH})\d?)?[\W_]*", re.IGNORECASE)
+_FACTOR = re.compile(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)[\s*x.]*(?=[^\W\d])", re.IGNORECASE)
+_OTHER_FACTOR = re.compile(r"(?:(?<!\*)\*|[/×]|\sx)\s*\d|10\s*(?:\^|\*\*|-)")
+_UNSTATED = "", "1", "none", "na", "n a", "unknown", "unitless", "dimensionless", "null"
 
 
 class Unit(NamedTuple):
@@ -52,26 +62,51 @@ def without_units(name: str) -> list[str]:
     return _LENGTH.sub("", _FIELD.sub("", _spelled_out(name))).split()
 
 
+def is_stated(declared: str) -> bool:
+    """Tell whether a format's field for the unit says anything."""
+    return " ".join(words(declared)) not in _UNSTATED
+
+
 def length_unit(name: str, declared: str = "") -> Unit | None:
     """Give the unit of length that is declared, or else that follows a name's first word."""
-    for text in _spelled_out(declared), _spelled_out(name).partition(" ")[2]:
+    factor, rest = _factor(declared)
+    for text, size in (_spelled_out(rest), factor), (_spelled_out(name).partition(" ")[2], 1):
         if found := list(_LENGTH.finditer(text)):
-            return Unit(found[-1][0], _scale(_LENGTHS, found[-1][0]))
+            label = found[-1][0] if size == 1 else declared
+            return Unit(label, size * _scale(_LENGTHS, found[-1][0]))
     return None
 
 
-def field_unit(name: str, declared: str = "") -> Unit | None:
-    """Give the unit of a field or its gradient that is declared, or else that a name holds."""
+def field_unit(name: str, declared: str = "", title: bool = False) -> Unit | None:
+    """Give the unit of a field or its gradient that is declared, or else that a name holds.
+
+    A `title`, such as a grid's, often ends in a place, so a unit must be plainer there.
+    """
     name = "" if name.strip() == "T" else name  # the usual letter for the total field
-    for text in _spelled_out(declared), _spelled_out(name):
-        if found := list(_FIELD.finditer(text)):
+
+    def if_a_unit(word: re.Match[str]) -> str:
+        before, after = name[: word.start()], name[word.end() :]
+        last = _LAST.fullmatch(after) and words(before) and not (title and len(word[0]) == 2)
+        bracketed = re.search(r"[(\[]\s*$", before) and re.match(r"\s*[)\]/]", after)
+        joined = re.search(r"(?i)(nano|micro|milli|pico)[\W_]$", before)
+        return word[0] if word[0] in _SYMBOLS or last or bracketed or joined else "x"
+
+    factor, rest = _factor(declared)
+    for text, size in (rest, factor), (_DOUBTFUL.sub(if_a_unit, name), 1):
+        if found := list(_FIELD.finditer(_spelled_out(text))):
             field, length, power = found[-1].group("field", "length", "power")
-            if length is None:
-                return Unit(field, _scale(_FIELDS, field))
-            order = int(power or 1)
-            scale = _scale(_FIELDS, field) / _scale(_LENGTHS, length) ** order
-            return Unit(f"{field}/{length}", scale, order)
+            order = 0 if length is None else int(power or 1)
+            scale = size * _scale(_FIELDS, field) / _scale(_LENGTHS, length or "m") ** order
+            label = f"{field}/{length}" if order else field
+            return Unit(label if size == 1 else declared, scale, order)
     return None
+
+
+def _factor(declared: str) -> tuple[float, str]:
+    """Split a unit such as "0.01 nT". One with a factor elsewhere may mean either way: none."""
+    found = _FACTOR.match(declared)
+    rest = declared[found.end() :] if found else declared
+    return (1.0, "") if _OTHER_FACTOR.search(rest) else (float(found[1]) if found else 1.0, rest)
 
 
 def _spelled_out(text: str) -> str:
