@@ -48,7 +48,7 @@ def test_options_of_simpegs_simulation_are_accepted_or_explained():
         np.testing.assert_array_equal(moved.dpred(), simulate(kind).dpred())
         for options, advice in [
             ({"is_amplitude_data": not amplitude}, "write Simulation3D"),
-            ({"model_type": "vector"}, "magnetization="),
+            ({"model_type": "vector", "magnetization": (0, 0)}, "cannot take magnetization"),
             ({"store_sensitivities": "disk"}, "svd_file"),
             ({"ind_active": np.ones(27, bool)}, "active_cells"),
         ]:

@@ -83,12 +83,14 @@ class LevelSetMap(IdentityMap):
     @susceptibility.setter
     def susceptibility(self, value: float) -> None:
         try:
-            size = check_positive("susceptibility", abs(float(value)) if np.ndim(value) == 0 else 0)
+            number = float(value) if np.ndim(value) == 0 else np.nan
         except (TypeError, ValueError):
+            number = np.nan
+        if number == 0 or not np.isfinite(number):
             raise ValueError(
-                f"susceptibility must be one finite number other than zero, got {value!r}."
-            ) from None
-        self._susceptibility = float(np.copysign(size, float(value)))
+                f"susceptibility must be a positive or negative number, got {value!r}."
+            )
+        self._susceptibility = number
 
     @property
     def background(self) -> np.ndarray:
@@ -127,5 +129,5 @@ class LevelSetMap(IdentityMap):
 
 def same_cells(chi_map: LevelSetMap, mesh: TensorMesh, active: np.ndarray) -> bool:
     """Return whether a map is for these cells."""
-    same_mesh = mesh is chi_map.mesh or chi_map.mesh.equals(mesh)
+    same_mesh = mesh is chi_map.mesh or (isinstance(mesh, TensorMesh) and chi_map.mesh.equals(mesh))
     return same_mesh and np.array_equal(active, chi_map.active_cells)

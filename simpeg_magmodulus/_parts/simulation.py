@@ -1,34 +1,44 @@
 """Forward simulations of modulus and component data."""
 
-from pathlib import Path
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from discretize import TensorMesh
-from numpy.typing import ArrayLike
+from discretize import TensorMesh, TreeMesh
+from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 from simpeg import props
+from simpeg.maps import InjectActiveCells
 from simpeg.potential_fields import magnetics
 from simpeg.simulation import BaseSimulation
 
 from .._basics.archive import PathLike
-from .._basics.checks import check_choice, check_direction, check_finite, check_flag, check_positive
+from .._basics.checks import check_choice, check_direction, check_finite, check_flag
+from .._basics.errors import MagModulusWarning
 from .._fitting.forward import Forward
 from .._fitting.layout import TOTAL_FIELDS, Layout
+from .._fitting.levels import OctreeForward
 from .._fitting.response import Response, respond
 from .._numerics.arrays import dot
-from .._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from .._numerics.sensitivity.engine import Engine
 from .._numerics.sensitivity.geometry import Geometry
-from .._numerics.sensitivity.svd import TOLERANCE, SVDEngine
+from .._numerics.sensitivity.levels import levels_of
+from .._numerics.sensitivity.svd import TOLERANCE
 from . import simulation_docs, stock
-from .maps import BODY_SHARE, LevelSetMap, same_cells
+from .engines import EngineOptions
+from .maps import BODY_SHARE, same_cells
 from .meshes import check_active, check_mesh, make_grid
 from .receivers import ModulusReceiver
 from .survey import layout_of, make_survey
+from .wiring import chains
 
 _MOST_ENTRIES = 4_000_000  # of the Jacobian held at a time
+_ZERO_MODEL = (
+    "This model makes no field, where a modulus has no gradient, so an inversion cannot leave it. "
+    "Start from a small susceptibility instead, such as 1e-4."
+)
 
 
 class BaseSimulation3D(BaseSimulation):
@@ -43,7 +53,7 @@ class BaseSimulation3D(BaseSimulation):
 
     def __init__(
         self,
-        mesh: TensorMesh,
+        mesh: TensorMesh | TreeMesh,
         survey: magnetics.Survey | None = None,
         *,
         chi: ArrayLike | None = None,
@@ -56,40 +66,39 @@ class BaseSimulation3D(BaseSimulation):
         svd_file: PathLike | None = None,
         demagnetization: bool = False,
         total_field: str = "projected",
+        model_type: str = "scalar",
+        sensitivity_dtype: DTypeLike = np.float32,
         **kwargs: Any,
     ) -> None:
-        self._mesh = check_mesh(mesh)
-        if active_cells is None and isinstance(chiMap, LevelSetMap):
-            active_cells = chiMap.active_cells
+        self._mesh = check_mesh(mesh, tree=True)
+        level_set = next((chain.map for chain in chains(chiMap) if not chain.outer), None)
+        if active_cells is None and level_set and level_set.mesh.n_cells == mesh.n_cells:
+            active_cells = level_set.active_cells
         self._active_cells = check_active(mesh, active_cells)
-        self._engine_name = check_engine("auto" if engine in stock.ENGINES else engine)
-        if check_positive("svd_tolerance", svd_tolerance) >= 1:
-            raise ValueError(f"svd_tolerance is relative and must be below 1, got {svd_tolerance}.")
-        if svd_threshold is not None:
-            svd_threshold = check_positive("svd_threshold", svd_threshold)
-        if svd_file is not None and engine != "svd":
-            raise ValueError(f"svd_file needs engine='svd', not {engine!r}.")
-        if svd_file is not None and not Path(svd_file).parent.is_dir():
-            raise FileNotFoundError(f"The folder of svd_file {svd_file} does not exist.")
-        self._svd_options, self._svd_file = (float(svd_tolerance), svd_threshold), svd_file
+        name = "auto" if engine in stock.ENGINES else engine
+        self._engine = EngineOptions(name, svd_tolerance, svd_threshold, svd_file)
         self._direction = check_direction(magnetization)
         self._total_field = check_choice("total_field", total_field, TOTAL_FIELDS)
+        if level_set is not None and not same_cells(level_set, mesh, self._active_cells):
+            raise ValueError(
+                "chiMap was made for another mesh or other active_cells. Give the map and the "
+                "simulation the same active_cells."
+            )
+        if isinstance(mesh, TreeMesh) and (demagnetization or svd_file is not None):
+            name = "demagnetization" if demagnetization else "svd_file"
+            raise ValueError(f"{name} needs a TensorMesh, not a TreeMesh.")
         self._grid = None
         if check_flag("demagnetization", demagnetization):
-            shared = isinstance(chiMap, LevelSetMap) and same_cells(
-                chiMap, mesh, self._active_cells
-            )
-            self._grid = chiMap.grid if shared else make_grid(mesh, self._active_cells)
+            self._grid = level_set.grid if level_set else make_grid(mesh, self._active_cells)
+        self.model_type, self.sensitivity_dtype = model_type, sensitivity_dtype
         kwargs = {k: v for k, v in kwargs.items() if not self._is_stock_option(k, v)}
         super().__init__(survey=survey, **kwargs)
         self.chi, self.chiMap = chi, chiMap
-        if chiMap is not None and chiMap.shape[0] not in ("*", self._n_active):
+        if chiMap is not None and chiMap.shape[0] not in ("*", self._n_values):
             raise ValueError(
-                f"chiMap gives {chiMap.shape[0]} values, but {self._n_active} cells are active. "
-                "Give the map and the simulation the same active_cells."
+                f"chiMap gives {chiMap.shape[0]} values, but {self._wanted}. Give the map and the "
+                "simulation the same active_cells."
             )
-        if isinstance(chiMap, LevelSetMap) and not same_cells(chiMap, mesh, self._active_cells):
-            raise ValueError("chiMap was made for another mesh or other active_cells.")
 
     def __setattr__(self, name: str, value: Any) -> None:
         self._is_stock_option(name, value)
@@ -104,7 +113,7 @@ class BaseSimulation3D(BaseSimulation):
         return stock.check_stock_option(name, value, isinstance(self, Simulation3DModulus))
 
     @property
-    def mesh(self) -> TensorMesh:
+    def mesh(self) -> TensorMesh | TreeMesh:
         """The mesh."""
         return self._mesh
 
@@ -116,7 +125,7 @@ class BaseSimulation3D(BaseSimulation):
     @property
     def engine(self) -> str:
         """The engine asked for. `engine_info` tells which one ``"auto"`` chose."""
-        return self._engine_name
+        return self._engine.name
 
     @property
     def demagnetization(self) -> bool:
@@ -127,6 +136,32 @@ class BaseSimulation3D(BaseSimulation):
     def total_field(self) -> str:
         """How tmi and its gradients follow from the field: ``"projected"`` or ``"exact"``."""
         return self._total_field
+
+    @property
+    def model_type(self) -> str:
+        """Whether a cell has a susceptibility, ``"scalar"``, or three, ``"vector"``."""
+        return self._model_type
+
+    @model_type.setter
+    def model_type(self, value: str) -> None:
+        vector = check_choice("model_type", value, ("scalar", "vector")) == "vector"
+        if vector and (self.demagnetization or self.magnetization is not None):
+            name = "demagnetization" if self.demagnetization else "magnetization"
+            raise ValueError(
+                f"model_type='vector' cannot take {name}: its model is the magnetization itself."
+            )
+        self._model_type = value
+
+    @property
+    def sensitivity_dtype(self) -> Any:
+        """The precision of the sums: ``numpy.float32`` or ``numpy.float64``."""
+        return np.dtype(self._engine.precision).type
+
+    @sensitivity_dtype.setter
+    def sensitivity_dtype(self, value: DTypeLike) -> None:
+        before, self._engine = self._engine, replace(self._engine, precision=np.dtype(value).name)
+        if "forward" in vars(self) and self._engine != before:
+            vars(self.forward).pop("engine", None)
 
     @property
     def survey(self) -> magnetics.Survey:
@@ -140,10 +175,15 @@ class BaseSimulation3D(BaseSimulation):
         if survey is None:
             self.__dict__.pop("forward", None)
             return
-        edges = self.mesh.nodes_x, self.mesh.nodes_y, self.mesh.nodes_z
-        cells = np.flatnonzero(self._active_cells)
+        mesh, cells = self.mesh, np.flatnonzero(self._active_cells)
         layout = layout_of(self._survey, self._total_field == "exact")
-        self.forward = Forward(layout, edges, cells, self._direction, self._build, self._grid)
+        if isinstance(mesh, TreeMesh):
+            nodes = [at + np.r_[0, np.cumsum(h)] for at, h in zip(mesh.origin, mesh.h, strict=True)]
+            levels = levels_of(nodes, mesh.cell_bounds[cells].reshape(-1, 3, 2))
+            self.forward = OctreeForward(layout, levels, self._direction, self._build)
+        else:
+            edges = mesh.nodes_x, mesh.nodes_y, mesh.nodes_z
+            self.forward = Forward(layout, edges, cells, self._direction, self._build, self._grid)
         buried = self.forward.buried
         if len(buried) and len(buried := buried[~layout.downhole[buried]]):
             raise ValueError(
@@ -161,6 +201,8 @@ class BaseSimulation3D(BaseSimulation):
 
     @magnetization.setter
     def magnetization(self, direction: tuple[float, float] | None) -> None:
+        if direction is not None and self.model_type == "vector":
+            raise ValueError("model_type='vector' cannot take magnetization: the model sets it.")
         self._direction = check_direction(direction)
         if "forward" in vars(self):
             self.forward.direction = self._direction
@@ -174,7 +216,7 @@ class BaseSimulation3D(BaseSimulation):
             ``engine`` (its name) and ``memory`` (bytes held). For ``"svd"`` also the layers'
             ``ranks`` and measured relative ``errors``, top layer first, and the largest as
             ``error``. For ``"fft"`` also the number of ``planes`` and of near-field
-            ``corrections``.
+            ``corrections``. On a TreeMesh, ``levels`` lists these for each size of cell.
         """
         return self.forward.engine.info()
 
@@ -264,23 +306,23 @@ class BaseSimulation3D(BaseSimulation):
         -------
         (n_parameters,) numpy.ndarray
             The squared length of each weighted column of the Jacobian. With `demagnetization` it
-            is an estimate, for weights and preconditioners.
+            is an estimate, for weights and preconditioners. So it is where a modulus is zero, and
+            has no derivative: the field is then taken to lie along the inducing field.
         """
         axes, derivative, cells = self._linearize(m, f)
+        if self._layout.is_modulus and (zero := ~axes.any(axis=1)).any():
+            axes[zero] = self._layout.component("tmi")[0]
+            if zero.all():
+                warnings.warn(_ZERO_MODEL, MagModulusWarning, stacklevel=2)
         if W is not None:
             axes = axes * (W if np.ndim(W) == 1 else W.diagonal())[:, None]
-        forward, rows, derivative = self.forward, self._layout.rows, derivative[cells]
-        ratios, moments = self._response(cells).marginal()
+        response, rows, derivative = self._response(cells), self._layout.rows, derivative[cells]
         if np.bincount(derivative.indices).max(initial=0) <= 1:  # one cell a parameter
-            squares = ratios**2 * forward.direct.squares(axes, cells, rows, moments)
-            return derivative.power(2).T @ squares
+            return derivative.power(2).T @ response.squares(axes)
         diagonal, step = np.zeros(derivative.shape[1]), 1 + _MOST_ENTRIES // len(cells)
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
-            each = np.arange(len(rows[part]))
-            block = ratios * forward.direct.grouped(
-                axes[part], cells, rows[part], each, moments=moments
-            )
+            block = response.columns(axes[part], rows[part])
             diagonal += np.sum((block @ derivative) ** 2, axis=0)
         return diagonal
 
@@ -306,14 +348,28 @@ class BaseSimulation3D(BaseSimulation):
     def _response(self, varied: np.ndarray) -> Response:
         """Return the current model's field, and its derivative by the cells `varied`."""
         chi = check_finite("The susceptibility", self.chi)
-        if chi.size not in (1, self._n_active):
-            raise ValueError(f"Got {chi.size} susceptibilities for {self._n_active} active cells.")
-        full = self.chiMap.susceptibility if isinstance(self.chiMap, LevelSetMap) else None
-        return respond(self.forward, np.broadcast_to(chi, self._n_active), full, varied)
+        if chi.size not in (1, self._n_values):
+            raise ValueError(f"Got {chi.size} susceptibilities, but {self._wanted}.")
+        chi, vector = np.broadcast_to(chi, self._n_values), self.model_type == "vector"
+        return respond(self.forward, chi, self._full, varied, vector)
 
     @property
-    def _n_active(self) -> int:
-        return int(np.count_nonzero(self._active_cells))
+    def _full(self) -> float | None:
+        """The susceptibility of a full cell, if the model is bodies in a host that has none."""
+        for outer, found, _ in chains(self.chiMap):
+            placed = all(type(link) is InjectActiveCells for link in outer)
+            if placed and found.susceptibility > 0 and not found.background.any():
+                return found.susceptibility
+        return None
+
+    @property
+    def _n_values(self) -> int:
+        return int(np.count_nonzero(self._active_cells)) * (3 if self.model_type == "vector" else 1)
+
+    @property
+    def _wanted(self) -> str:
+        each = ", with three values each" * (self.model_type == "vector")
+        return f"{np.count_nonzero(self._active_cells)} cells are active{each}"
 
     @property
     def _layout(self) -> Layout:
@@ -321,18 +377,8 @@ class BaseSimulation3D(BaseSimulation):
 
     def _build(self, geometry: Geometry) -> Engine:
         """Make the engine, refusing one that cannot fit in memory."""
-        path = self._svd_file
-        if path is not None and Path(path).exists():
-            return SVDEngine.load(path, geometry, *self._svd_options)
-        filled = BODY_SHARE if isinstance(self.chiMap, LevelSetMap) else 1.0
-        if (
-            name := choose_engine(self._engine_name, geometry, filled, self.demagnetization)
-        ) != "svd":
-            return ENGINES[name](geometry)
-        factors = SVDEngine(geometry, *self._svd_options)
-        if path is not None:
-            factors.save(path)
-        return factors
+        turning = self.demagnetization or self.model_type == "vector"
+        return self._engine.build(geometry, 1.0 if self._full is None else BODY_SHARE, turning)
 
 
 class Simulation3DModulus(BaseSimulation3D):

@@ -3,7 +3,7 @@
 _PARAMETERS = """
     Parameters
     ----------
-    mesh : discretize.TensorMesh
+    mesh : discretize.TensorMesh or discretize.TreeMesh
         A 3D mesh in metres: x east, y north, z up.
     survey : simpeg.potential_fields.magnetics.Survey, optional
         {survey}
@@ -37,6 +37,12 @@ _PARAMETERS = """
         Whether tmi is the anomalous field b projected on the inducing field B₀, as in SimPEG, or
         the change in length that a magnetometer measures. The latter is larger by about the square
         of b's part across B₀, over 2 B₀. It also applies to tmi's gradients.
+    model_type : {{"scalar", "vector"}}, optional
+        With ``"vector"``, as in SimPEG, `chi` holds an effective susceptibility along x for every
+        active cell, then along y, then along z.
+    sensitivity_dtype : {{numpy.float32, numpy.float64}}, optional
+        The precision of the sums. Double precision is for tests of derivatives, such as
+        ``misfit.test()``. It uses the direct engine, is slower, and makes no field more accurate.
     **kwargs
         Passed to ``simpeg.simulation.BaseSimulation``. Options of SimPEG's magnetic simulation are
         accepted where they change nothing, such as ``store_sensitivities="ram"``; its engines

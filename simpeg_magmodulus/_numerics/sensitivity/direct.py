@@ -79,7 +79,7 @@ class DirectEngine(Engine):
 
     def matrix(self, cells: np.ndarray, rows: Rows = ALL, moments: Moments = None) -> np.ndarray:
         """Return the kernel as an (n, n_channels, n_cells) float32 array."""
-        stations, sources = self._stations[rows], self._sources(cells, moments)
+        stations, sources = self._stations[rows], self.sources(cells, moments)
         out = np.empty((len(stations), 3, len(cells)), np.float32)
         split(lambda a, b: kernels.matrix(stations[a:b], *sources, out[a:b]), len(out), out.size)
         slopes: list[Any] = self._slopes()
@@ -92,7 +92,7 @@ class DirectEngine(Engine):
     def _forward(
         self, cells: np.ndarray, values: np.ndarray, rows: Rows, moments: Moments
     ) -> np.ndarray:
-        stations, sources = self._stations[rows], self._sources(cells, moments)
+        stations, sources = self._stations[rows], self.sources(cells, moments)
         values32, scale = _single(values)
         out = np.zeros((len(stations), 3))
         split(
@@ -113,7 +113,7 @@ class DirectEngine(Engine):
     def _rebuilt(self, geometry: Geometry) -> "DirectEngine":
         return DirectEngine(geometry, sources=(self.boxes, self._table))
 
-    def _sources(self, cells: np.ndarray, moments: Moments) -> tuple[Any, Any, Any, Any]:
+    def sources(self, cells: np.ndarray, moments: Moments) -> tuple[Any, Any, Any, Any]:
         """Return the kernels' arguments that describe these cells."""
         cells = np.ascontiguousarray(cells, dtype=np.int64)
         table = np.empty((3 + len(self._table), len(cells)), np.float32)
@@ -132,7 +132,7 @@ class DirectEngine(Engine):
         moments: Moments,
         squared: bool,
     ) -> np.ndarray:
-        stations, sources = self._stations[rows], self._sources(cells, moments)
+        stations, sources = self._stations[rows], self.sources(cells, moments)
         vectors = np.ascontiguousarray(vectors, dtype=np.float32)
         groups = np.ascontiguousarray(groups, dtype=np.int64)
         out = np.zeros((groups.max(initial=0) + 1, len(cells)), np.float32)

@@ -86,14 +86,14 @@ class Geometry:
 
     def buried_stations(self) -> np.ndarray:
         """Return the stations that active cells surround. The outer surface is outside."""
-        return np.flatnonzero(np.all(self._cells_around() >= 0, axis=0))
+        return np.flatnonzero(np.all(self.cells_around() >= 0, axis=0))
 
     def cells_holding(self, rows: np.ndarray) -> np.ndarray:
         """Return the active cells that the stations `rows` are in or on."""
-        around = self._cells_around()[:, rows] if len(rows) else np.zeros(0, int)
+        around = self.cells_around()[:, rows] if len(rows) else np.zeros(0, int)
         return np.unique(around[around >= 0])
 
-    def _cells_around(self) -> np.ndarray:
+    def cells_around(self) -> np.ndarray:
         """Return the active cell, or -1, in each of the 8 octants right beside each station."""
         numbers = np.full(np.prod(self.shape), -1, np.int32)
         numbers[self.cells] = np.arange(len(self.cells))
