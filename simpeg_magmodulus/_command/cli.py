@@ -125,6 +125,7 @@ def make_parser() -> argparse.ArgumentParser:
         _add_run_arguments(command, "run").add_argument(
             "--resume", action="store_true", help="go on from the checkpoint of a broken run"
         )
+    _add_gravity_arguments(invert)
     _add_run_arguments(add_command("demo", "invert a synthetic case; needs no data"), "demo")
     return parser
 
@@ -243,6 +244,24 @@ def _add_model_arguments(parser: argparse.ArgumentParser, one_mesh: bool) -> Non
     add("--engine", choices=["auto", "svd", "direct", "fft"], default="auto", help="default: auto")
 
 
+def _add_gravity_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("gravity, to fit with the magnetic data").add_argument
+    add("--gravity", metavar="FILE", help="Bouguer anomalies: a table, a grid or UBC observations")
+    add(
+        "--density",
+        type=float,
+        metavar="G/CC",
+        help="of the bodies of --susceptibility, less the host's; a --rock takes density=G/CC",
+    )
+    add(
+        "--gravity-positive",
+        choices=["down", "up"],
+        help="down if a dense body gives a high; SimPEG's gz is up (default: down)",
+    )
+    add("--gravity-unit", metavar="UNIT", help="such as uGal or gu (default: the file's, or mGal)")
+    add("--gravity-columns", type=_pair, nargs="+", metavar="ROLE=NAME", help="as --columns")
+
+
 def _add_run_arguments(parser: argparse.ArgumentParser, out: str) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("the run")
     group.add_argument(
@@ -316,13 +335,13 @@ class _Rock(argparse.Action):
                 numbers = []
             if key == "near" and len(numbers) in (2, 3):
                 rock.setdefault(key, []).append(numbers)
-            elif key not in rock and (key, len(numbers)) == ("susceptibility", 1):
+            elif key not in rock and key in ("susceptibility", "density") and len(numbers) == 1:
                 rock[key] = numbers[0]
             elif key not in rock and (key, len(numbers)) in (("magnetization", 2), ("name", 0)):
                 rock[key] = numbers or text
             else:
                 parser.error(
-                    "--rock takes a susceptibility, then any of name=TEXT, near=E,N or E,N,Z, and "
-                    f"magnetization=INC,DEC; got {word!r}"
+                    "--rock takes a susceptibility, then any of name=TEXT, near=E,N or E,N,Z, "
+                    f"density=G/CC and magnetization=INC,DEC; got {word!r}"
                 )
         namespace.rocks = [*namespace.rocks, rock]

@@ -60,13 +60,13 @@ def locate(stations: Stations, given: CRS | None, notes: Notes) -> Frame:
 
 
 def follow(points: Stations, frame: Frame, notes: Notes) -> None:
-    """Give the points of a topography file eastings and northings in a survey's projection."""
+    """Give the points of another file eastings and northings in a survey's projection."""
     system = points.crs or frame.system
     if "easting" not in points.values:
         _check_degrees(points)
         if frame.projection is None:
             raise ValueError(
-                "The ground is in longitude and latitude. Give the survey's projection as crs."
+                "The file is in longitude and latitude. Give the survey's projection as crs."
             )
     _convert_units(points, system, notes)
     _project(points, system, frame.projection, notes)

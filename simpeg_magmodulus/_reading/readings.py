@@ -137,8 +137,8 @@ def _without_negatives(stations: Stations, notes: Notes) -> np.ndarray:
     return np.maximum(data, 0.0)
 
 
-def standard_deviations(stations: Stations, notes: Notes) -> np.ndarray | None:
-    """Give the file's standard deviations in nT, or None if it has none or only zeros."""
+def standard_deviations(stations: Stations, notes: Notes, unit: str = "nT") -> np.ndarray | None:
+    """Give the file's standard deviations, or None if it has none or only zeros."""
     values = stations.values.get("uncertainty")
     if values is None or not np.nan_to_num(values).any():
         notes.add("The file gives no uncertainties.")
@@ -150,5 +150,5 @@ def standard_deviations(stations: Stations, notes: Notes) -> np.ndarray | None:
             "every row a positive one, or remove the column."
         )
     span = " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))
-    notes.add(f"The file's uncertainties, {span} nT, were taken as standard deviations.")
+    notes.add(f"The file's uncertainties, {span} {unit}, were taken as standard deviations.")
     return values

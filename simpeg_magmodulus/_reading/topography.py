@@ -101,7 +101,8 @@ def _read_points(
         return _without_voids(np.column_stack(columns), notes)
 
 
-def _grid_points(grid: Grid, frame: Frame, bounds: list[float] | None, notes: Notes) -> Stations:
+def nodes_around(grid: Grid, frame: Frame, bounds: list[float] | None, notes: Notes) -> np.ndarray:
+    """Give the nodes of a grid that cover an area of a survey's projection."""
     if grid.crs is None and looks_like_degrees(*grid.corners()):
         raise ValueError(
             "The grid's coordinates look like degrees, but it names no coordinate system. Export "
@@ -114,7 +115,11 @@ def _grid_points(grid: Grid, frame: Frame, bounds: list[float] | None, notes: No
     elif bounds is not None and not (grid.crs is not None and grid.crs.is_geographic):
         system = grid.crs or frame.system
         area = [edge / (1.0 if system is None else horizontal_unit(system)) for edge in bounds]
-    points = stations_at(grid.nodes(area, notes), "ground", grid.crs)
+    return grid.nodes(area, notes)
+
+
+def _grid_points(grid: Grid, frame: Frame, bounds: list[float] | None, notes: Notes) -> Stations:
+    points = stations_at(nodes_around(grid, frame, bounds, notes), "ground", grid.crs)
     if grid.downward:
         points.values["ground"] *= -1
         notes.add("The grid holds depths, positive down, and their sign was changed.")

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from simpeg import Data
 
 from .. import synthetic
 from .._basics.archive import atomic, refuse_existing
@@ -16,6 +15,7 @@ from .._basics.lock import holding
 from .._basics.threads import set_threads
 from .._fitting.rocks import Rock, check_rocks
 from .._reading.drill_holes import read_drill_holes
+from .._reading.gravity import read_gravity
 from .._reading.survey import read_survey
 from .._reading.ubc_mesh import read_mesh, read_model
 from .._results.result import Ensemble, Result
@@ -27,6 +27,7 @@ from .invert import invert
 from .progress import bodies_found
 
 _READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height", "base_station"
+_GRAVITY = "positive", "unit", "columns"
 
 
 def run(command: str, *, out: str, **options: Any) -> str:
@@ -83,7 +84,9 @@ def run_survey(
     _protect(folder, options, survey, mesh, start)
     if start is not None and mesh is None:
         raise ValueError("--start needs the --mesh that it refers to.")
-    materials = _materials(susceptibility, [Rock(**rock) for rock in rocks], steps)
+    given = [Rock(**rock) for rock in rocks]
+    density = _density(susceptibility, given, options)
+    materials = _materials(susceptibility, given, steps, density)
     if threads is not None:
         set_threads(threads)
 
@@ -132,14 +135,18 @@ def run_tiles(
 
 def _protect(folder: Path, options: dict[str, Any], *inputs: str | None) -> None:
     inputs += options["topography"], options["base_station"], *(options["drill_holes"] or ())
+    inputs += (options.get("gravity"),)
     outputs = [(folder / name).resolve() for name in (*OUTPUTS, "tiles.csv")]
     for name in filter(None, inputs):
         if Path(name).resolve() in outputs:
             raise ValueError(f"The input {name} would be overwritten. Choose another --out.")
 
 
-def _read(survey: str, command_line: str, options: dict[str, Any]) -> tuple[Data, dict[str, Any]]:
-    """Return the data and the settings that record them. `options` become those of `invert`."""
+def _read(survey: str, command_line: str, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the data and the settings that record them. `options` become those of `invert`.
+
+    With gravity, the data are a list.
+    """
     reading = {name: options.pop(name) for name in _READING}
     reading["columns"] = dict(options.pop("columns") or ()) or None
     data = read_survey(survey, **reading)
@@ -149,15 +156,44 @@ def _read(survey: str, command_line: str, options: dict[str, Any]) -> tuple[Data
     elif rule:
         raise ValueError("--inside needs the --drill-holes that it refers to.")
     given = {name: value for name, value in reading.items() if value is not None}
-    return data, {"source": Path(survey).name, "command": command_line, "reading": given}
+    settings = {"source": Path(survey).name, "command": command_line, "reading": given}
+    path = options.pop("gravity", None)
+    how = {key: value for key in _GRAVITY if (value := options.pop(f"gravity_{key}", None))}
+    if path is None:
+        if how:
+            raise ValueError(f"--gravity-{next(iter(how))} needs the --gravity that it refers to.")
+        return data, settings
+    if "columns" in how:
+        how["columns"] = dict(how["columns"])
+    given["gravity"] = {"source": Path(path).name} | how
+    return [data, read_gravity(path, data, crs=reading["crs"], **how)], settings
 
 
-def _materials(susceptibility: Any, rocks: list[Rock], steps: int | None) -> list[Any]:
+def _density(susceptibility: Any, rocks: list[Rock], options: dict[str, Any]) -> float | None:
+    """Take --density from the options, if it suits the others."""
+    density, has_gravity = options.pop("density", None), options.get("gravity") is not None
+    if density is not None and not has_gravity:
+        raise ValueError("--density needs --gravity, as magnetic data do not see it.")
+    if density is not None and susceptibility is None:
+        raise ValueError("--density goes with --susceptibility. Give a --rock density=G/CC.")
+    densities = [rock.density for rock in rocks] + [density] * (susceptibility is not None)
+    if has_gravity and None in densities:
+        raise ValueError(
+            "--gravity needs the bodies' density less the host's, in g/cc: --density with "
+            "--susceptibility, and density=G/CC with each --rock."
+        )
+    return density
+
+
+def _materials(
+    susceptibility: Any, rocks: list[Rock], steps: int | None, density: float | None = None
+) -> list[Any]:
     """Return the susceptibility, or the list of rocks, of each inversion to run."""
     given = [] if susceptibility is None else np.ravel(susceptibility).tolist()
     values = [check_susceptibility(value, "--susceptibility") for value in given]
     if steps is None:
-        return [check_rocks([*rocks, *map(Rock, values)])] if rocks else values
+        others = [Rock(value, density=density) for value in values]
+        return [check_rocks([*rocks, *others])] if rocks or density is not None else values
     tried = np.geomspace(values[0], values[1], check_count("--steps", steps, 2)).tolist()
     if not rocks:
         return tried
