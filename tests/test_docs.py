@@ -14,6 +14,7 @@ import pytest
 from discretize import TensorMesh
 
 import simpeg_magmodulus as mm
+from flights import flight, write_flight
 from grid_files import geotiff
 from simpeg_magmodulus._command.cli import main
 
@@ -65,6 +66,8 @@ def folder(stand_in, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page):
     names = {}
+    if page.name == "drone.md":
+        write_flight(Path(), flight([(3, 3, -0.5, 2, 1, -2)], side=6))
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)

@@ -1,5 +1,6 @@
 """The background as correlated noise: learning its covariance, and whitening by it."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,17 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from .._numerics.arrays import block_labels, block_means
-from .._numerics.ground.covariance import LEVEL, STATED, Covariance, azimuthal_harmonics
+from .._numerics.ground.bad_stations import STANDS_OUT, mended, spikes
+from .._numerics.ground.covariance import (
+    LEVEL,
+    N_TEXTURES,
+    ROUGH,
+    STATED,
+    Covariance,
+    azimuthal_harmonics,
+)
 from .._numerics.ground.lines import find_lines
+from .._numerics.ground.positions import PositionErrors, slips_of
 from .._numerics.ground.vecchia import Likelihood, conditioning_sets, innovations, whitener
 from .._numerics.sensitivity.geometry import unit_vector
 from .layout import COMPONENTS, Layout
@@ -38,6 +48,11 @@ _HOST_SCALE, _AROUND, _USUAL = 1.5, 50, 0.3
 _FAINT = 0.5  # of the bodies' median field: less may be their own misfit while they settle
 _SAMPLE = 2000  # stations, for their usual spacing
 _PATCH_DEPTH = 1.0  # a mean over a patch is like a reading this many of its radii higher
+_STEEPEST = 1500  # data, from which errors in position are learned
+# Positions are always rounded, and errors of this share of the stations' height are left to the
+# bodies' texture. Larger ones need twice a background's evidence against those, because no survey's
+# strongest anomalies are Gaussian.
+_LEAST_SLIP, _SLIP_EVIDENCE = 0.01, 2 * _EVIDENCE
 
 
 @dataclass(eq=False)
@@ -54,6 +69,8 @@ class Channel:
         The usual distance from the stations down to the ground, in metres.
     smooth_errors : bool
         Whether the errors do not show in a residual, so that the stated ones must stand.
+    position_errors : PositionErrors or None
+        What `find_position_errors` found, if it was asked.
     """
 
     layout: Layout
@@ -62,6 +79,7 @@ class Channel:
     lines: np.ndarray | None
     clearance: float
     smooth_errors: bool
+    position_errors: PositionErrors | None = None
 
     @cached_property
     def sets(self) -> np.ndarray:
@@ -70,7 +88,74 @@ class Channel:
 
     def covariance(self, weights: np.ndarray, envelope: np.ndarray) -> Covariance:
         """Return the terms of its covariance, given all the data's weights and envelope."""
-        return replace(self._unweighted, weights=weights[self.data], envelope=envelope[self.data])
+        return replace(
+            self._unweighted,
+            weights=weights[self.data],
+            envelope=envelope[self.data],
+            slips=self.position_errors and self.position_errors.slips,
+        )
+
+    def find_position_errors(self, values: np.ndarray) -> None:
+        """Learn from its own readings, with no body, whether their positions err and how much.
+
+        Any field of sources below the ground is smooth over the stations' height, however strong.
+        Readings that disagree over less, and most where the field is steep, are out of place.
+        """
+        if len(values) < _FEWEST or self.layout.is_modulus or self.smooth_errors:
+            return
+        terms, self.position_errors = self._unweighted, None
+        height = terms.depths[0] / _SHALLOWEST
+        slips = slips_of(self._points, values, height)
+        rows = np.sort(np.argsort(-slips.sizes, kind="stable")[:_STEEPEST])
+        ones, envelope = np.ones(len(rows)), height * slips.sizes[rows]
+        places, lines = terms.points[rows], terms.lines[rows]
+        terms = Covariance(
+            places, ones, lines, envelope, ones, terms.depths, terms.harmonics, slips.of(rows)
+        )
+        likelihood = Likelihood(
+            terms, conditioning_sets(self._points[rows]), values[rows] - np.median(values)
+        )
+        least, allowed = np.zeros(terms.n_terms), np.arange(terms.n_terms) != ROUGH  # as jitter is
+        variances, best = likelihood.maximize(None, least, allowed)
+        most = np.full(terms.n_terms, np.inf)
+        most[terms.positions] = (_LEAST_SLIP * height) ** 2
+        if np.any(variances > most) and (
+            best - likelihood.maximize(variances, least, allowed, most)[1] > _SLIP_EVIDENCE
+        ):
+            self.position_errors = PositionErrors(slips, variances[terms.positions])
+
+    def beside(self, gradients: np.ndarray, rest: np.ndarray, aside: np.ndarray) -> "Channel":
+        """Return a copy that knows which way part of the field slopes.
+
+        `gradients` are that part's, east and north, at all the data, and `rest` is what it leaves.
+        The data that are set `aside` do not count.
+        """
+        if self.position_errors is None:
+            return self
+        other, height = copy(self), self._unweighted.depths[0] / _SHALLOWEST
+        slips = slips_of(
+            self._points, mended(self._points, rest[self.data], aside[self.data]), height
+        )
+        slips = replace(slips, gradients=np.c_[slips.gradients, gradients[self.data]])
+        other.position_errors = self.position_errors._replace(slips=slips)
+        return other
+
+    def find_spikes(self, values: np.ndarray, clearance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `spikes`, but keep the readings that an error in position can explain."""
+        bad, smooth = spikes(self._points, values, clearance)
+        if bad.any():
+            self.find_position_errors(smooth)
+        if (errors := self.position_errors) is None:
+            return bad, smooth
+        bad &= np.abs(values - smooth) > STANDS_OUT * errors.size * errors.slips.sizes
+        return bad, mended(self._points, values, bad)
+
+    def with_every_term(self, variances: np.ndarray) -> np.ndarray:
+        """Return variances for its own terms, from a run that judged the positions either way."""
+        stop, errors = self._unweighted.layers.stop, self.position_errors
+        own = variances[stop:-N_TEXTURES]
+        own = own[:0] if errors is None else own if len(own) else errors.variances
+        return np.r_[variances[:stop], own, variances[-N_TEXTURES:]]
 
     def learn(
         self, weights: np.ndarray, envelope: np.ndarray, residual: np.ndarray, first: np.ndarray
@@ -82,17 +167,20 @@ class Channel:
         likelihood = Likelihood(covariance, self.sets, residual[self.data])
         least, allowed = np.zeros(covariance.n_terms), np.ones(covariance.n_terms, bool)
         least[STATED] = self.smooth_errors
-        variances, best = likelihood.maximize(first if len(first) else None, least, allowed)
+        if self.position_errors is not None:
+            least[covariance.positions] = self.position_errors.variances
+        start = self.with_every_term(first) if len(first) else None
+        variances, best = likelihood.maximize(start, least, allowed)
         allowed[LEVEL : covariance.layers.stop] = False
         share = np.sqrt(variances[~allowed].sum() / (np.mean(covariance.envelope**2) or 1e-300))
         if _LEAST_SHARE < share < _PLAIN_SHARE:
             share *= best - likelihood.maximize(variances, least, allowed)[1] > _EVIDENCE
-        texture = max(
-            np.sqrt(variances[covariance.textures].sum()), _excess(covariance, residual[self.data])
-        )
+        texture = np.sqrt(variances[covariance.textures].sum())
+        if self.position_errors is None:  # which leave an excess of their own
+            texture = max(texture, _excess(covariance, residual[self.data]))
         texture = np.clip(texture, *_TEXTURE_RANGE)
         variances[covariance.textures] = (texture * np.array(_TEXTURE_SPECTRUM)) ** 2
-        return variances if share > _LEAST_SHARE else np.zeros(0)
+        return variances if share > _LEAST_SHARE or self.position_errors else np.zeros(0)
 
     def activity(
         self, covariance: Covariance, variances: np.ndarray, residual: np.ndarray
@@ -165,6 +253,7 @@ class Background:
     def __init__(self, channels: list[Channel], n_data: int) -> None:
         self.channels, self._n = channels, n_data
         self.factor: sp.csr_matrix | None = None
+        self._of_ground: sp.csr_matrix | None = None
         self._made_for: tuple[Any, ...] = None, None
         self._active: list[tuple[Channel, Covariance, np.ndarray]] = []
 
@@ -197,7 +286,7 @@ class Background:
         key = learned.get("variances"), weights
         if key[0] is self._made_for[0] and weights is self._made_for[1]:
             return
-        self._made_for, self.factor = key, None
+        self._made_for = key
         self._active = [
             (
                 channel,
@@ -205,36 +294,62 @@ class Background:
                     channel.covariance(weights, learned["envelope"]),
                     activity=learned["activity"][channel.data],
                 ),
-                variances,
+                channel.with_every_term(variances),
             )
             for channel, variances in zip(self.channels, key[0] or [], strict=False)
             if len(variances)
         ]
-        if self._active:
-            white = np.ones(self._n)
-            parts = []
-            for channel, covariance, variances in self._active:
-                white[channel.data] = 0
-                own = whitener(covariance, variances, channel.sets).tocoo()
-                at = channel.data[own.row], channel.data[own.col]
-                parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
-            self.factor = sum(parts, sp.diags(white, format="csr"))
+        self.factor, self._of_ground = self._whitener(positions=True), None
+
+    def ground_share(self, weighted: np.ndarray) -> float:
+        """Return the share of an anomaly's whitened energy that errors in position leave it.
+
+        They grow with the anomaly, so they blur it without making it any more like the ground.
+        """
+        if self.factor is None or all(terms.slips is None for _, terms, _ in self._active):
+            return 1.0
+        if self._of_ground is None:
+            self._of_ground = self._whitener(positions=False)
+        blurred, sharp = (np.sum((one @ weighted) ** 2) for one in (self.factor, self._of_ground))
+        return float(blurred / sharp) if sharp > blurred else 1.0
+
+    def _whitener(self, positions: bool) -> sp.csr_matrix | None:
+        white, parts = np.ones(self._n), []
+        for channel, covariance, variances in self._active:
+            white[channel.data], variances = 0, variances.copy()
+            variances[covariance.positions] *= positions
+            own = whitener(covariance, variances, channel.sets).tocoo()
+            at = channel.data[own.row], channel.data[own.col]
+            parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
+        return sum(parts, sp.diags(white, format="csr")) if parts else None
 
     def is_faint(self) -> bool:
         """Return whether it is weak beside the bodies' field at most stations."""
         return all(
-            variances[LEVEL : terms.layers.stop].sum() < (_FAINT * np.median(terms.envelope)) ** 2
+            terms.slips is None
+            and variances[LEVEL : terms.layers.stop].sum()
+            < (_FAINT * np.median(terms.envelope)) ** 2
             for _, terms, variances in self._active
         )
 
     def correlated_part(self, residual: np.ndarray) -> np.ndarray:
-        """Return the most probable background in a weighted residual: all but its white part."""
+        """Return the most probable background in a weighted residual: all but its white part.
+
+        A datum of no weight gets that of its neighbours, unweighted.
+        """
         part = np.zeros(self._n)
         if self.factor is not None:
             solved = self.factor.T @ (self.factor @ residual)
             for channel, covariance, variances in self._active:
                 white = covariance.white(variances)
-                part[channel.data] = residual[channel.data] - white * solved[channel.data]
+                own, weights = (
+                    residual[channel.data] - white * solved[channel.data],
+                    covariance.weights,
+                )
+                if (aside := weights == 0).any():
+                    plain = own / np.where(aside, 1, weights)
+                    own[aside] = mended(covariance.points, plain, aside)[aside]
+                part[channel.data] = own
         return part
 
     def of_patches(self, sums: sp.spmatrix) -> np.ndarray:
@@ -255,9 +370,13 @@ class Background:
                 lines=np.full(len(patches), -1),
                 envelope=shares @ covariance.envelope,
                 activity=shares @ covariance.activity,
+                slips=None,
             )
             smooth = np.where(np.arange(len(variances)) > LEVEL, variances, 0)
-            block = merged.matrix(smooth)
+            block = merged.matrix(np.delete(smooth, covariance.positions))
+            if covariance.slips is not None:
+                modes = own @ sp.diags(w) @ covariance.slips.modes()
+                block += variances[covariance.positions][1] * (modes @ modes.T).toarray()
             block[np.diag_indices_from(block)] += shares @ covariance.white(variances)
             on_line = np.flatnonzero(covariance.lines >= 0)
             lines = np.unique(covariance.lines[on_line], return_inverse=True)[1]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._numerics.levelset.bodies import Body
+from .background import Background
 from .jacobian import Jacobian
 from .misfit import Misfit
 from .patches import Discount, PatchModel, is_compact
@@ -12,7 +13,7 @@ DEGREE = 3  # of the polynomials by which a body may deform to stand in for anot
 _GROUPS = 6  # of bodies whose fields are computed together, when there are many
 # Against a background a body needs ten standard deviations. Rock is log-normal and has units, so
 # the strongest patches of a host reach about that, where a Gaussian one would stop near five.
-_LEAST_IN_GROUND = 100.0
+LEAST_IN_GROUND, _LEAST_IN_NOISE = 100.0, 25.0
 # A body on the mesh's floor or side, and this share of the survey's width from every station, is
 # where a regional's sources are. A survey holds too few such broad waves to learn how strong they
 # get, so that body needs this many times the gain.
@@ -22,7 +23,26 @@ _SAMPLE = 2000  # stations and cells, for that distance
 
 def least_gain(misfit: Misfit, against_noise: float) -> float:
     """Return the gain that a body needs, given what it needs against white noise."""
-    return against_noise if misfit.linear.factor is None else max(against_noise, _LEAST_IN_GROUND)
+    return against_noise if misfit.linear.factor is None else max(against_noise, LEAST_IN_GROUND)
+
+
+def eased(least: float, background: Background | None, weighted: np.ndarray) -> float:
+    """Return the gain that a weighted anomaly needs, to stand out from the ground by `least`.
+
+    Errors in position have no strong patches, so against them it needs only what noise asks.
+    """
+    share = 1.0 if background is None else background.ground_share(weighted)
+    return max(least * share, min(least, _LEAST_IN_NOISE))
+
+
+def least_for(misfit: Misfit, body: Body, least: float) -> float:
+    """Return `least`, eased for a body's own anomaly."""
+    background = misfit.linear.background
+    if background is None or not any(own.position_errors for own in background.channels):
+        return least
+    chi = misfit.map.susceptibility * body.filled
+    own = [d.layout.measure(d.forward.field(body.cells, chi)) for d in misfit.datasets]
+    return eased(least, background, misfit.weights * np.concatenate(own))
 
 
 def needed(misfit: Misfit, body: Body, least: float) -> float:
@@ -30,6 +50,7 @@ def needed(misfit: Misfit, body: Body, least: float) -> float:
     grid = misfit.grid
     if np.isin(body.cells, misfit.state.inside).any():
         return -np.inf
+    least = least_for(misfit, body, least)
     at, last = grid.indices[body.cells], np.subtract(grid.mask.shape[:2], 1)
     if misfit.linear.factor is None or not (np.any(at == 0) or np.any(at[:, :2] == last)):
         return least

@@ -73,8 +73,9 @@ class Result:
         ``significance`` is the root of the fall in misfit that the body brings, in standard
         deviations. ``rock``, ``susceptibility`` (SI), ``inclination`` and ``declination``
         (degrees) say what it is made of and how it is magnetized. ``direction_error`` is the
-        standard deviation of an estimated direction, in degrees, and else NaN. With gravity there
-        is also ``density``, the contrast in g/cc.
+        standard deviation of an estimated direction, in degrees, and else NaN. ``depth`` is that
+        of the centroid below the ground (m). With gravity there is also ``density``, the contrast
+        in g/cc.
     body_labels : (n_cells,) numpy.ndarray of int
         The number of the body that holds each cell's centre, or 0. A sheet also numbers every cell
         that it passes through.

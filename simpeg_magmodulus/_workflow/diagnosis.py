@@ -13,7 +13,7 @@ _WINDOW = 2.5  # times the radius of the anomaly's core
 _GOOD = 0.7  # share of the window's variance that a dipole must explain to be evidence
 _BETTER = 0.35  # of the assumed direction's misfit, which the other must stay below
 _AS_GOOD = 1.5  # times a free direction's misfit
-_TURNED = 40.0  # degrees; less may be a body's dip
+TURNED = 40.0  # degrees; less may be a body's dip
 
 
 class Diagnosis(NamedTuple):
@@ -25,10 +25,16 @@ class Diagnosis(NamedTuple):
         The share of all the data's variance that it explains.
     advice : str
         What seems wrong and how to mend it; empty if there is no evidence of anything.
+    peak : tuple of float
+        The easting and northing of the anomaly that the advice is about.
+    radius : float
+        The distance from there within which it was fitted, in metres.
     """
 
     share: float
     advice: str
+    peak: tuple[float, float] = 0.0, 0.0
+    radius: float = 0.0
 
 
 def diagnose(
@@ -69,14 +75,14 @@ def diagnose(
     (free, moment), (given, _) = fit(along, None), fit(along, assumed)
     share = (1 - free) * np.sum(anomaly[distances < _WINDOW * radius] ** 2) / (anomaly @ anomaly)
     turn = np.degrees(np.arccos(np.clip(moment @ assumed / (np.linalg.norm(moment) or 1), -1, 1)))
-    if free > min(1 - _GOOD, _BETTER * given) or turn < _TURNED:
+    if free > min(1 - _GOOD, _BETTER * given) or turn < TURNED:
         return Diagnosis(share, "")
     inclination, declination = angles(moment)
     advice = (
-        f"The strongest anomaly looks remanent: a compact source there is magnetized {turn:.0f}° "
-        f"from the direction assumed, at about inclination {inclination:.0f}° and declination "
-        f"{declination:.0f}°. Estimate its direction with magnetization='estimate' or 'per_body' "
-        "(--magnetization estimate)."
+        f"The strongest anomaly looks remanent: a compact source near {place_of(peak[:2], radius)} "
+        f"is magnetized {turn:.0f}° from the direction assumed, at about inclination "
+        f"{inclination:.0f}° and declination {declination:.0f}°. Estimate its direction with "
+        "magnetization='estimate' or 'per_body' (--magnetization estimate)."
     )
     if direction is None and fit(mirrored, mirrored)[0] < _AS_GOOD * free:
         advice = (
@@ -85,7 +91,13 @@ def diagnose(
             "south of the magnetic equator. If the field is right, the anomaly looks remanent: "
             "estimate its direction with magnetization='estimate' (--magnetization estimate)."
         )
-    return Diagnosis(share, advice)
+    return Diagnosis(share, advice, (peak[0], peak[1]), _WINDOW * radius)
+
+
+def place_of(point: np.ndarray, size: float) -> str:
+    """Return the coordinates of a source of this size in metres, with the digits that matter."""
+    digits = max(0, 1 - int(np.floor(np.log10(size))))
+    return f"({', '.join(f'{at:.{digits}f}' for at in point)})"
 
 
 def _beyond_plane(points: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from .._fitting.misfit import Misfit
 from .._parts.survey import layout_of
 from .._results.result import Result
 from .diagnosis import Diagnosis, diagnose
+from .missed import about_missed
 from .problem import Problem
 
 # The data over the bodies are not fitted if what is left there is this share of the bodies' field,
@@ -36,7 +37,27 @@ def describe_background(misfit: Misfit) -> list[str]:
             "levels and the bodies' own texture. A body must stand out from it by 10 standard "
             "deviations."
         )
+    if error := _position_error(misfit):
+        notes.append(
+            f"The readings disagree as if their positions were out by about {error:.2g} m each "
+            "way. Each was given an error in proportion to the field's gradient there."
+        )
     return notes
+
+
+def _position_error(misfit: Misfit) -> float:
+    """Return the standard deviation of the stations' eastings and northings, or 0."""
+    channels = [] if misfit.linear.background is None else misfit.linear.background.channels
+    return max((own.position_errors.size for own in channels if own.position_errors), default=0.0)
+
+
+def _slipped(misfit: Misfit) -> np.ndarray:
+    """Return the standard deviation of each weighted datum from errors in its position."""
+    slipped = np.zeros(len(misfit.weights))
+    for own in [] if misfit.linear.background is None else misfit.linear.background.channels:
+        if errors := own.position_errors:
+            slipped[own.data] = errors.size * errors.slips.sizes
+    return slipped * misfit.weights
 
 
 def restore_outliers(problem: Problem, result: Result) -> None:
@@ -57,16 +78,23 @@ def warnings_about_fit(problem: Problem, misfit: Misfit, result: Result) -> list
     """
     explained, count = result.explained, len(result.bodies)
     settled = 0 < count <= _FEW and explained > _WELL
-    share, advice = Diagnosis(0.0, "") if settled else _second_opinion(problem)
+    told = Diagnosis(0.0, "") if settled else _second_opinion(problem)
+    share, advice = told.share, told.advice
     if explained < _NOTHING and share > _DOMINANT and advice:
         text = f"No body of this magnetization explains the data. {advice}"
         error = UnexplainedAnomalyError(text)
         error.result = result
         raise error
-    found = _about_residual(misfit, result) if count else [_about_nothing(misfit, share)]
+    missed = [] if settled or problem.estimate == "per_body" else about_missed(misfit, told)
+    if count:
+        found = _about_residual(misfit, result)
+    elif advice or missed:
+        found = ["There is no significant body of this magnetization."]
+    else:
+        found = [_about_nothing(misfit, share)]
     if advice and count and not found:
         found = [f"The data are not fitted: the bodies explain {explained:.0%} of the variance."]
-    return found + [advice] * bool(advice)
+    return found + [advice] * bool(advice) + missed
 
 
 def _second_opinion(problem: Problem) -> Diagnosis:
@@ -93,6 +121,7 @@ def _about_residual(misfit: Misfit, result: Result) -> list[str]:
     over, left = envelope > OVER * envelope.max(), misfit.weighted_residual[used]
     unfitted = np.sqrt(np.mean(left[over] ** 2))
     elsewhere = np.sqrt(np.mean(left[~over] ** 2)) if over.mean() < _MOSTLY else 0.0
+    elsewhere = np.hypot(elsewhere, np.sqrt(np.mean(_slipped(misfit)[used][over] ** 2)))
     own = np.sqrt(np.mean((misfit.weights * misfit.anomaly)[used][over] ** 2))
     share = f"the bodies alone explain {explained:.0%} of the anomaly's variance"
     white = misfit.linear.factor is None

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from simpeg import Data
 
-from .._numerics.ground.bad_stations import misplaced, spikes
+from .._fitting.background import Channel
+from .._numerics.ground.bad_stations import misplaced
 from .._parts.data import SurveyData, as_survey_data, replaced
 from .._parts.survey import layout_of, make_survey
 
@@ -51,7 +52,10 @@ def screen(data: Data, ground: np.ndarray | float | None) -> Screening:
     spiked, values = np.zeros(len(moved), bool), data.dobs.copy()
     for channel in layout.surface_channels():
         own, stray = channel[~moved[channel]], channel[moved[channel]]
-        spiked[own], values[own] = spikes(places[own], values[own], clearance)
+        height = clearance if np.isfinite(clearance) else _spacing(places[own])
+        lines = None if data.lines is None else data.lines[own]
+        sound = Channel(layout, own, own, lines, height, smooth_errors=False)
+        spiked[own], values[own] = sound.find_spikes(values[own], clearance)
         if len(stray):
             values[stray] = values[own[KDTree(places[own]).query(places[stray])[1]]]
     warnings = [
@@ -76,6 +80,11 @@ def _clearance(places: np.ndarray, ground: np.ndarray | float | None) -> float:
     if isinstance(ground, np.ndarray):
         ground = ground[KDTree(ground[:, :2]).query(sample[:, :2])[1], 2]
     return float(max(np.median(sample[:, 2] - ground), 1e-6 * np.ptp(places, axis=0).max()))
+
+
+def _spacing(places: np.ndarray) -> float:
+    """Return the side of the square that each station has, if they cover their bounding box."""
+    return float(np.sqrt(np.ptp(places[:, :2], axis=0).prod() / len(places)))
 
 
 def _name(data: SurveyData, mask: np.ndarray) -> str:

@@ -4,10 +4,14 @@ import numpy as np
 import pandas as pd
 
 from .._fitting.misfit import Misfit
+from .._fitting.shapes.adoption import cells_hold
 from .._fitting.shapes.bottoms import open_below
+from .._fitting.shapes.choice import LEAST_VOLUME
+from .._fitting.shapes.limits import Limits
 from .._numerics.levelset.bodies import Body
 from .._numerics.levelset.grid import Grid
 from .._numerics.shapes.base import Geometry
+from .._numerics.shapes.block import Block
 from .._numerics.shapes.layer import Layer
 
 _COLUMNS = [
@@ -26,10 +30,25 @@ def _bounds(grid: Grid, phi: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray,
     return (centres - reach[:, 0::2]).min(axis=0), (centres + reach[:, 1::2]).max(axis=0)
 
 
+def _holding(
+    low: np.ndarray, high: np.ndarray, volume: float, ground: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a box with its shortest sides lengthened until it has this volume, but not into air.
+
+    Much of a small body lies in cells that are under half full, beyond its level set's zero.
+    """
+    sides = np.sort(high - low)
+    least = min((volume / sides[k:].prod()) ** (1 / k) for k in (1, 2, 3))
+    more = np.maximum(least - (high - low), 0) / 2
+    shift = [0, 0, max(high[2] + more[2] - max(ground, high[2]), 0)]
+    return low - more - shift, high + more - shift
+
+
 def tabulate(misfit: Misfit, bodies: list[Body]) -> pd.DataFrame:
     """Return the table of `Result.bodies`."""
     grid, phi, rows = misfit.grid, misfit.state.level_set, []
     box = np.array([edge[[0, -1]] for edge in grid.edges]).T
+    limits, depths = Limits(grid, misfit.state), []
     records = [misfit.state.bodies[body.label] for body in bodies]
     values = [record.susceptibility or misfit.map.susceptibility for record in records]
     for body, record, susceptibility in zip(bodies, records, values, strict=True):
@@ -40,6 +59,13 @@ def tabulate(misfit: Misfit, bodies: list[Body]) -> pd.DataFrame:
         else:
             vertices = geometry.surface(box, grid.size)[0]
             low, high = vertices.min(axis=0), vertices.max(axis=0)
+        is_ball = isinstance(geometry, Block) and record.shape.name == "sphere"
+        if is_ball and not cells_hold(record.shape, body, misfit):
+            centre, volume = geometry.centre, geometry.volume
+        ground = float(limits.ground(centre[None])[0])
+        rounded = is_ball or (geometry is None and body.volume < LEAST_VOLUME)
+        low, high = _holding(low, high, volume * (6 / np.pi if rounded else 1), ground)
+        depths.append(ground - centre[2])
         plane = _plane(geometry, covariance, volume, misfit.places)
         rows.append(
             [volume, susceptibility * volume, *centre, high[2], low[2], *high - low, *plane]
@@ -56,6 +82,7 @@ def tabulate(misfit: Misfit, bodies: list[Body]) -> pd.DataFrame:
     directions = np.reshape([record.magnetization or shared for record in records], (-1, 2))
     table["inclination"], table["declination"] = directions.T
     table["direction_error"] = np.array([record.direction_error for record in records], float)
+    table["depth"] = np.array(depths, float)
     return table
 
 

@@ -10,7 +10,7 @@ from ..._numerics.levelset.grid import Grid
 from ..._numerics.shapes.base import Shape
 from ..._numerics.shapes.dipoles import Magnet, Sensors
 from ..forward import Forward
-from ..misfit import Misfit
+from ..misfit import Dataset, Misfit
 from .fit import GRADIENT_STEP, NEAREST, Member, magnet_of, record_of
 
 _WHOLE = 0.99  # a shape is all within the mesh if its cells hold this share of its volume
@@ -56,16 +56,23 @@ def correct(misfit: Misfit) -> None:
     state.corrections = []
     misfit.update()
     shapes = {body: state.bodies[body.label].shape for body in misfit.bodies()}
-    exact = [b for b, shape in shapes.items() if shape and not _cells_hold(shape, b, misfit)]
+    exact = [b for b, shape in shapes.items() if shape and not cells_hold(shape, b, misfit)]
     for dataset in misfit.datasets if exact else []:
         forward, correction = dataset.forward, np.zeros_like(dataset.field)
         for body in exact:
-            magnet = magnet_of(misfit, forward, body.label)
-            correction += _field(shapes[body], magnet, forward, correction.shape[1])
+            correction += exact_field(misfit, dataset, body)
             correction -= forward.field(body.cells, misfit.map.susceptibility * body.filled)
         state.corrections.append(correction)
     if exact:
         misfit.update()
+
+
+def exact_field(misfit: Misfit, dataset: Dataset, body: Body) -> np.ndarray:
+    """Return one body's part of a survey's field."""
+    forward, shape = dataset.forward, misfit.state.bodies[body.label].shape
+    if shape is None or cells_hold(shape, body, misfit):
+        return forward.field(body.cells, misfit.map.susceptibility * body.filled)
+    return _field(shape, magnet_of(misfit, forward, body.label), forward, dataset.field.shape[1])
 
 
 def level_set_of(
@@ -87,7 +94,7 @@ def level_set_of(
     return np.maximum(phi, -limit)
 
 
-def _cells_hold(shape: Shape, body: Body, misfit: Misfit) -> bool:
+def cells_hold(shape: Shape, body: Body, misfit: Misfit) -> bool:
     """Return whether a shape's cells give its field: it is thick, and all within the mesh."""
     within = body.volume * misfit.grid.size**3 > _WHOLE * shape.geometry.volume
     demagnetized = misfit.datasets[0].forward.grid is not None  # cells solve that less exactly

@@ -7,11 +7,11 @@ from scipy.spatial import KDTree
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.shapes.solids import solids_like
 from ..patches import PatchModel
-from ..significance import least_gain
+from ..significance import least_for, least_gain
 from .fit import Fit, Member, Setting, ShapeFit, record_of
 from .sheet_search import are_stout, find_sheets
 
-_LEAST_VOLUME = 20  # cells; a smaller body has no shape to speak of
+LEAST_VOLUME = 20  # cells; a smaller body has no shape to speak of
 _SPECK = 0.05  # of the largest body: a smaller one may only stand in for a neighbour's corner
 _LINK = 1.2  # bodies within this many distances from the stations of each other may be one sheet
 # A shape with less than this share of its group's strongest field may only mend that one's errors.
@@ -29,7 +29,7 @@ _RIVALS, _RIVALRY = 3, 8.0  # so many solids within this score of the best get a
 _SHARED, _SHARED_IF_DRILLED = 0.62, 0.4
 # Below this significance against a background, a free form's bumps and a solid's corners follow
 # the host rock. Only one round shape is tried then, and the free form is less of a guide and rival.
-_DIM, _DIM_SHAPE, _DIM_TOLERANCE, _SHARED_IF_DIM = 100, "dipping ellipsoid", 2.5, 0.3
+DIM, _DIM_SHAPE, _DIM_TOLERANCE, _SHARED_IF_DIM = 100, "dipping ellipsoid", 2.5, 0.3
 
 
 class Choice:
@@ -55,13 +55,13 @@ class Choice:
         self._replaced = [body for body in bodies if shapes[body] is not None]
         self.members = [self.fitter.ready(Member(shapes[b], b.label)) for b in self._replaced]
         self._effects = {body: model.effect([body]) for body in self.free}
-        in_ground, faint = model.misfit.linear.factor is not None, _DIM**2 * model.variance
+        in_ground, faint = model.misfit.linear.factor is not None, DIM**2 * model.variance
         self._dim = {b for b, own in self._effects.items() if in_ground and own @ own < faint}
         self._modes = {body: model.deformations(body, 2) for body in self.free}
         self._cleared = model.residual - sum(self._effects.values())
         self._cleared = self._cleared - sum(member.effect for member in self.members)
         self._drilled = {0: np.zeros((0, 3))} | self.fitter.limits.drilled(bodies)
-        self._least = max([_LEAST_VOLUME, *(_SPECK * body.volume for body in bodies)])
+        self._least = max([LEAST_VOLUME, *(_SPECK * body.volume for body in bodies)])
         self._needed = least_gain(model.misfit, tolerance)
 
     def choose_sheets(self, traces: list[Body]) -> None:
@@ -166,7 +166,7 @@ class Choice:
                 continue
             setting = self._setting([body], specks=False)
             loss = self.fitter.misfit(setting) - self.fitter.misfit(setting, self._effects[body])
-            if loss < self._needed:
+            if loss < least_for(self.model.misfit, body, self._needed):
                 self.free = [other for other in self.free if other is not body]
 
     def choose_solids(self) -> None:
@@ -183,7 +183,7 @@ class Choice:
                 if body not in self._dim or solid.name == _DIM_SHAPE
             ]
             for body in self.free
-            if body.volume >= _LEAST_VOLUME
+            if body.volume >= LEAST_VOLUME
         }
         effects = dict(self._effects)
         for final in (False, True):

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-_STANDS_OUT = 10.0  # times the roughness nearby
+STANDS_OUT = 10.0  # times the roughness nearby
 _SUSPECT = 5.0  # times the usual roughness
 _NEIGHBOURS = 10
 _ROUNDS = 3  # a spike hides a smaller one beside it
@@ -77,16 +77,22 @@ def spikes(
         touched = np.flatnonzero(cleared[near].any(axis=1))
         errors[touched] = _misses(points, values, ~(bad | suspect), touched)[0]
     bad |= suspect
-    mended = values.copy()
-    mended[bad] -= _misses(points, values, ~bad, np.flatnonzero(bad))[0]
-    return bad, mended
+    return bad, mended(points, values, bad)
+
+
+def mended(points: np.ndarray, values: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """Return the values, with the `bad` ones replaced by what their neighbours predict."""
+    values = values.copy()
+    if bad.any() and np.sum(~bad) > 2:
+        values[bad] -= _misses(points, values, ~bad, np.flatnonzero(bad))[0]
+    return values
 
 
 def _contrast(gaps: np.ndarray, clearance: float) -> np.ndarray:
     """Return by how much an error must outdo its neighbours, who are `gaps` away."""
     height = clearance if np.isfinite(clearance) else np.median(gaps) or 1
     fall = (1 + (gaps / height) ** 2) ** 1.5  # of a source's field, from above it to that neighbour
-    return _STANDS_OUT * fall**1.5
+    return STANDS_OUT * fall**1.5
 
 
 def _dropouts(points: np.ndarray, values: np.ndarray, usual: float, clearance: float) -> np.ndarray:
@@ -98,7 +104,7 @@ def _dropouts(points: np.ndarray, values: np.ndarray, usual: float, clearance: f
         steps = np.abs(np.diff(padded[run.start : run.stop + 4]))
         jump, foot = steps[[1, -2]].min(), steps[[0, -1]].max()
         contrast = _contrast(gaps[run.start - 1 : run.start], clearance)[0]
-        if run.stop - run.start == 2 and contrast > 2 * _STANDS_OUT:  # stations are far apart
+        if run.stop - run.start == 2 and contrast > 2 * STANDS_OUT:  # stations are far apart
             contrast *= _PAIR_CAUTION
         square = jump > contrast * foot
         bad[run] = square and (len(steps) == 5 or steps[2:-2].max(initial=0) < jump / 2)
@@ -163,7 +169,7 @@ def _excursions(
     steps -= ndimage.median_filter(steps, 2 * _AROUND + 1, mode="mirror")
     windows = sliding_window_view(np.pad(np.abs(steps), _AROUND), 2 * _AROUND + 1)
     rough = np.maximum(np.partition(windows, -4, axis=1)[:, -4], least)  # past three jumps
-    jumps = np.abs(steps) > _STANDS_OUT * rough
+    jumps = np.abs(steps) > STANDS_OUT * rough
     at = np.flatnonzero(jumps if steady is None else jumps & steady)
     done = -1
     for k, first in enumerate(at):

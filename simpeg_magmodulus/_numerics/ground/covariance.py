@@ -6,7 +6,8 @@ It is a sum of terms, each with a variance of its own:
 - a level for each line;
 - the field of a layer of random magnetization, at each of several depths;
 - white noise and the shallowest layers again, scaled by the bodies' own field. That is the bodies'
-  texture, which no uniform body can match.
+  texture, which no uniform body can match;
+- for a survey whose positions err, the terms of `positions`.
 
 A layer at depth h has the power spectrum k² exp(-2kh), times a factor that depends on the
 wavenumber's azimuth through the directions of the field and of the measurement. Its transform has
@@ -20,6 +21,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..sensitivity.cell import fast, inner
+from .positions import N_SLIPS, Slips
 
 STATED, WHITE, ROUGH, LEVEL, FIRST_LAYER = range(5)
 N_TEXTURES = 3
@@ -47,6 +49,8 @@ class Covariance:
         The layers' depths below the stations, ascending.
     harmonics : (2,) numpy.ndarray of complex
         The second and fourth harmonics of the layers' power by azimuth, over its mean.
+    slips : Slips or None
+        How errors in position change the data, if there are any.
     """
 
     points: np.ndarray
@@ -56,6 +60,7 @@ class Covariance:
     activity: np.ndarray
     depths: np.ndarray
     harmonics: np.ndarray
+    slips: Slips | None = None
 
     @property
     def layers(self) -> slice:
@@ -63,19 +68,26 @@ class Covariance:
         return slice(FIRST_LAYER, FIRST_LAYER + len(self.depths))
 
     @property
+    def positions(self) -> slice:
+        """The terms that are errors in position, if any."""
+        return slice(self.layers.stop, self.layers.stop + N_SLIPS * (self.slips is not None))
+
+    @property
     def textures(self) -> list[int]:
         """The terms that scale with the envelope, from the finest."""
-        return [ROUGH, *range(self.layers.stop, self.n_terms)]
+        return [ROUGH, *range(self.positions.stop, self.n_terms)]
 
     def white(self, variances: np.ndarray) -> np.ndarray:
         """Return the part of each datum's variance that it shares with no other."""
         own = variances[WHITE] + variances[ROUGH] * self.envelope**2
+        if self.slips is not None:
+            own = own + variances[self.positions.start] * self.slips.sizes**2
         return variances[STATED] + own * self.weights**2
 
     @property
     def n_terms(self) -> int:
         """The number of terms."""
-        return self.layers.stop + N_TEXTURES
+        return self.positions.stop + N_TEXTURES
 
     def packed(self, sets: np.ndarray, variances: np.ndarray | None = None) -> np.ndarray:
         """Return the covariance within each row of `sets`, in which -1 is a datum of no weight.
@@ -88,6 +100,9 @@ class Covariance:
         scales = np.ones(self.n_terms) if variances is None else variances
         sets = np.ascontiguousarray(sets, np.int64)
         _fill(sets, self._table, self.lines, self.depths, self.harmonics, scales, out)
+        if self.slips is not None:
+            own = out[:, self.positions] if variances is None else out
+            self.slips.add_to(own, sets, self.weights, scales[self.positions])
         return out
 
     def matrix(self, variances: np.ndarray) -> np.ndarray:
@@ -145,7 +160,7 @@ def _fill(
                     out[n, ROUGH * apart, start + p] += scales[ROUGH] * pairs[6, p]
                     a, b = a + 1, 0
             for k in range(n_layers):
-                layer, texture = FIRST_LAYER + k, FIRST_LAYER + n_layers + min(k, N_TEXTURES - 1)
+                layer, texture = FIRST_LAYER + k, len(scales) - max(N_TEXTURES - k, 1)
                 plain, textured = scales[layer], scales[texture] * (k < N_TEXTURES)
                 row = out[n, layer * apart, start:stop]
                 _add_layer(pairs, depths[k], plain, 0.0 if apart else textured, row)

@@ -180,15 +180,22 @@ class Likelihood:
         self._power = float(np.mean(self._values[:, -1] ** 2)) or 1.0
 
     def maximize(
-        self, first: np.ndarray | None, least: np.ndarray, allowed: np.ndarray
+        self,
+        first: np.ndarray | None,
+        least: np.ndarray,
+        allowed: np.ndarray,
+        most: np.ndarray | float = np.inf,
     ) -> tuple[np.ndarray, float]:
-        """Return the best variances of the terms `allowed`, and twice their log likelihood."""
+        """Return the best variances of the terms `allowed`, and twice their log likelihood.
+
+        Each lies between its `least` and its `most`.
+        """
         allowed = allowed & (self._sizes > 0)
         even = self._power / np.where(allowed, self._sizes, 1)  # each term as large as the data
         start = even / len(even) if first is None else np.maximum(first, _REVIVED * even)
         start[self._layers] = np.maximum.accumulate(start[self._layers])
         low = np.log(np.maximum(least, _RANGE[0] * even)[allowed])
-        high = np.maximum(low, np.log(_RANGE[1] * even[allowed]))
+        high = np.maximum(low, np.log(np.minimum(most, _RANGE[1] * even)[allowed]))
         terms = self._terms if allowed.all() else self._terms.compress(allowed, axis=1)
         at = np.clip(np.log(start[allowed]), low, high)
         (cost, slopes), reach = self._cost(terms, at), _REACH

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..._fitting.background import Background, Channel
 from ..._fitting.misfit import Misfit
-from ..._numerics.ground.bad_stations import spikes
+from ..._numerics.ground.bad_stations import mended
 from .regional import FitRegional, free_planes
 
 # A background is sought after these epochs. Any sooner, and an anomaly that the start had missed
@@ -38,6 +38,7 @@ class FitBackground(FitRegional):
     The covariance is C = white noise + line levels + Σ aₖ Kₖ, where Kₖ is that of a layer of
     random magnetization, at depths that double from the stations' clearance to the survey's
     width. The shallowest layers enter again, scaled by the bodies' own field, for their texture.
+    If the readings show errors in their positions, those enter in proportion to the gradient.
     The variances maximize a Student's t likelihood. The misfit is rᵀC⁻¹r, with C⁻¹ applied as a
     sparse factor (Vecchia, 1988), so time and memory grow as the number of data.
 
@@ -62,11 +63,12 @@ class FitBackground(FitRegional):
     def open(self) -> None:
         """Set the bad stations aside, and fit the planes."""
         misfit, outliers = self._misfit, self.state.outliers
-        channels = free_background(misfit, self._checked("lines", "iu")).channels
-        known = self._checked("outliers", "b")
-        for at in [channel.data for channel in channels] if known is None else []:
-            outliers[at] |= spikes(misfit.places[at], misfit.observed[at], misfit.clearance)[0]
+        lines, known = self._checked("lines", "iu"), self._checked("outliers", "b")
+        for channel in _channels(misfit, lines) if known is None else []:
+            at = channel.data
+            outliers[at] |= channel.find_spikes(misfit.observed[at], misfit.clearance)[0]
         outliers |= False if known is None else known
+        free_background(misfit, lines)
         free_planes(misfit)
         self._fit()
         self.endIter()
@@ -95,6 +97,15 @@ class FitBackground(FitRegional):
 
 def free_background(misfit: Misfit, lines: np.ndarray | None) -> Background:
     """Make a background, not yet learned, one of the linear terms."""
+    channels, outliers = _channels(misfit, lines), misfit.state.outliers
+    for channel in channels:
+        at = channel.data
+        channel.find_position_errors(mended(misfit.places[at], misfit.observed[at], outliers[at]))
+    misfit.linear.background = Background(channels, len(misfit.places))
+    return misfit.linear.background
+
+
+def _channels(misfit: Misfit, lines: np.ndarray | None) -> list[Channel]:
     channels = []
     for dataset in misfit.datasets:
         for own in dataset.layout.surface_channels():
@@ -103,5 +114,4 @@ def free_background(misfit: Misfit, lines: np.ndarray | None) -> Background:
             channels.append(
                 Channel(dataset.layout, own, at, known, misfit.clearance, dataset.smooth_errors)
             )
-    misfit.linear.background = Background(channels, len(misfit.places))
-    return misfit.linear.background
+    return channels

@@ -73,7 +73,7 @@ class EstimateMagnetization(LevelSetDirective):
         """Fit the directions to the start."""
         if all(dataset.layout.is_modulus for dataset in self._misfit.datasets):
             raise ValueError(NO_DIRECTION)
-        misfit = self._misfit
+        misfit, self.memory["per_body"] = self._misfit, self.per_body
         self._fit(_turnable(misfit))
         # A background that was learned beside unturned bodies holds their anomalies.
         for _ in range(_OPENING_ROUNDS if misfit.linear.factor is not None else 0):

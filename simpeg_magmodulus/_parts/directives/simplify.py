@@ -7,6 +7,7 @@ from ..._fitting.jacobian import Jacobian
 from ..._fitting.layout import plane_columns
 from ..._fitting.patches import PatchModel, is_compact
 from ..._fitting.shapes.adoption import adopt
+from ..._fitting.shapes.balls import choose_balls
 from ..._fitting.shapes.choice import Choice
 from ..._fitting.shapes.traces import find_traces
 from ..._numerics.arrays import orthonormal
@@ -85,6 +86,22 @@ class SimplifyBodies(LevelSetDirective):
         if self.memory.get("done") or misfit.map.width == 0:
             return
         self.memory["done"] = True
+        self._simplify()
+        if self._may_add_balls() and choose_balls(misfit):
+            misfit.fit_regional()
+            misfit.learn_background()
+            self.opt.update()
+
+    def _may_add_balls(self) -> bool:
+        """Return whether a new body may have any direction, and nothing else is known of bodies."""
+        misfit, state = self.opt.misfit, self.state
+        if not state.memory.get("EstimateMagnetization", {}).get("per_body"):
+            return False
+        rocks = any(b.rock or b.susceptibility for b in (misfit.newcomer, *state.bodies.values()))
+        return len(misfit.datasets) == 1 and not (rocks or len(state.inside) or len(state.outside))
+
+    def _simplify(self) -> None:
+        misfit = self.opt.misfit
         bodies = misfit.bodies()
         if len(bodies) > _MOST_BODIES or sum(len(body.cells) for body in bodies) > _MOST_CELLS:
             return

@@ -162,6 +162,7 @@ def _joined(lead: _Piece, group: list[_Piece]) -> tuple[dict[str, Any], np.ndarr
         "susceptibility_volume": counted.sum(),
         "top": high[2],
         "bottom": low[2],
+        "depth": lead.row.get("depth", np.nan) + lead.row["elevation"] - centre[2],
         "open_below": any(piece.row["open_below"] for piece in group),
         **dict(zip(_AXES + _EXTENTS, [*centre, *high - low], strict=True)),
     }
