@@ -228,6 +228,15 @@ def with_attributes(path, name, **attributes):
     return path
 
 
+def test_a_geotiffs_unit_may_be_in_its_metadata_and_a_place_in_its_title(tmp_path):
+    path = grid_files.geotiff(tmp_path / "a", 1000 * VALUES, descriptions=["Tilt Cove TMI"])
+    with rasterio.open(path, "r+") as file:
+        file.update_tags(UNITS="pT")
+    assert_allclose(nodes(read(path, kind="tmi")), NODES)
+    with pytest.raises(ValueError, match="give kind tmi"):
+        read(path)
+
+
 def test_cf_attributes_of_the_values(path):
     def values(**attributes):
         return nodes(read(with_attributes(path, "tmi", **attributes)))[:, 2]
@@ -240,6 +249,28 @@ def test_cf_attributes_of_the_values(path):
     assert_allclose(values(missing_value=[-77, 2.5000000001]), true[true != 2.5])
     depths = read_topography(with_attributes(path, "tmi", positive="down", units="ft"))
     assert_allclose(depths[:, 2], -0.3048 * true)
+
+
+def test_a_gxf_title_may_state_the_unit(path):
+    edited(grid_files.gxf(path), "#GRID", '#TITLE\n"Mt Isa TMI (pT)"\n#GRID')
+    assert_allclose(nodes(read(path)), NODES / [1, 1, 1000])
+
+
+@pytest.mark.parametrize("names", [("xc", "yc"), ("a", "b")])
+def test_a_netcdf_grid_with_few_attributes(path, names):
+    with netCDF4.Dataset(path, "w") as root:
+        file = root.createGroup("survey")
+        for name, at in zip(names, (grid_files.X[0], grid_files.Y[:, 0]), strict=True):
+            file.createDimension(name, len(at))
+            file.createVariable(name, "f8", name)[:] = at
+        file.createVariable("flag", "i1", names)[:] = 0
+        file.createVariable("tmi", "f4", names)[:] = 1000 * VALUES.T
+        file["tmi"].setncatts({"Units": "pT", "ancillary_variables": "flag"})
+    if "xc" in names:
+        assert_allclose(nodes(read(path)), NODES)
+    else:
+        with pytest.warns(MagModulusWarning, match="'a' and 'b' run"):
+            assert_allclose(nodes(read(path)), NODES[:, [1, 0, 2]])
 
 
 def test_cf_coordinates_at_every_node_turn_a_grid(path):
@@ -285,6 +316,8 @@ def test_a_cf_attribute_that_cannot_be_honoured_is_named(path, name, attribute, 
         (grid_files.er_mapper, "IEEE4ByteReal", "Signed16BitInteger", "CellType"),
         (grid_files.er_mapper, "MSBFirst", "Middle", "ByteOrder"),
         (grid_files.er_mapper, "Xdimension = 50\n", "", "Xdimension"),
+        (grid_files.er_mapper, "NrOfBands", "CellScale = 0.01\nNrOfBands", "CellScale"),
+        (grid_files.er_mapper, "NrOfBands", "Interleave = BSQ\nNrOfBands", "Interleave"),
         (grid_files.er_mapper, "Eastings", "MetersX", "MetersX"),
         (grid_files.er_mapper, "= EN", '= EN\nUnits = "CHAINS"', "Units"),
         (grid_files.er_mapper, "= EN", "= EN\nRotation = east", "Rotation"),

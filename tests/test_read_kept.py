@@ -1,5 +1,7 @@
 """Tables as people and contractors keep them."""
 
+import gzip
+import zipfile
 from contextlib import nullcontext
 
 import netCDF4
@@ -47,6 +49,8 @@ def csv(names=NAMES, values=TRUE, **options):
         "Local X,Local Y,Local Z,nT",
         "UTME,UTMN,elev,Total Intensity",
         "POINT_X,POINT_Y,POINT_Z,Btotal",
+        "Mine East,Mine North,mRL,MAG_1",
+        "CoordX,CoordY,BaroAlt,dT",
         *(
             f"x,y,z,{name}"
             for name in ("Field", "Magnetic Intensity", "Residual", "Corrected", "TF")
@@ -55,6 +59,12 @@ def csv(names=NAMES, values=TRUE, **options):
 )
 def test_everyday_names(path, names):
     assert_array_equal(table(read(path, csv(names.split(",")))), TRUE)
+
+
+def test_degrees_come_before_a_grid_that_may_be_turned(path):
+    rows = np.column_stack([TRUE[:, 1::-1] * [1, -1], LONGITUDE, LATITUDE, TRUE[:, 2:]])
+    data = read(path, csv(["Mine X", "Mine Y", "lon", "lat", "z", "tmi"], rows))
+    assert_allclose(table(data), TRUE, rtol=0, atol=1e-4)
 
 
 def test_a_place_in_a_columns_name_is_not_a_unit(path):
@@ -73,7 +83,14 @@ def test_a_place_in_a_columns_name_is_not_a_unit(path):
         ("No data,,,\n\n-88.8 nT,,,\n", -88.8),
         ("# Dummies are -77.7 and -88.8\n", -88.8),
         ("# dummy = -88.8\n", float(np.float32(-88.8))),
+        ("/ The dummy value used in\n/ this file is -88.8\n", -88.8),
+        ("# Missing values are represented by\n# -88.8\n", -88.8),
+        ("# Blank value for TMI (nT): '-88.8'\n", -88.8),
+        ("# -88.8 indicates no data\n", -88.8),
+        ("# No missing data.\n# -20.5 is the least\n# Dummy: -7, inclination -16.25\n", -7),
         ("", float(np.float32(-99999.9))),
+        ("", float(np.float32(-999999.99))),
+        ("", -88888),
     ],
 )
 def test_dummies_on_the_next_line_or_rounded(path, above, dummy):
@@ -91,6 +108,35 @@ def test_a_side_note(path, line, note):
     assert_array_equal(table(read(xlsx(path, {"Survey": rows}))), TRUE)
 
 
+def test_remarks_on_lines_of_their_own(path):
+    text = csv(values=np.where(TRUE == 5, -88.8, TRUE))
+    for footer in "Missing values are -88.8,,,\n", "Surveyed by J. Brown\n# dummy = -88.8\n":
+        assert_array_equal(table(read(path, text + footer)), TRUE[TRUE[:, 3] != 5])
+    rows = [NAMES, *TRUE[:4].tolist(), ["New battery"], [*TRUE[4], "?"], *TRUE[5:].tolist()]
+    with pytest.warns(MagModulusWarning, match="line 6: 'New battery'"):
+        assert_array_equal(table(read(xlsx(path, {"Survey": rows}))), TRUE)
+
+
+def test_a_last_value_that_lacks_decimals_may_be_cut(path):
+    assert_array_equal(table(read(path, csv(float_format="%.2f")[:-1])), TRUE)
+    with pytest.warns(MagModulusWarning, match="may be cut short"):
+        read(path, csv(float_format="%.2f")[:-2])
+
+
+def test_an_archive_with_notes_and_packed_members(path):
+    def zipped(**members):
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, content in members.items():
+                archive.writestr(name.replace("_", "."), content)
+        return path
+
+    packed = gzip.compress(csv().encode())
+    about = "Flown on 2024-06-03\nby us\n"
+    assert_array_equal(table(read(zipped(a_csv_gz=packed, about_txt=about, a_csvt="x"))), TRUE)
+    with pytest.raises(ValueError, match="holds 2 files"):
+        read(zipped(dem_tif="", survey_txt=csv()))
+
+
 def test_a_remark_that_a_stray_comma_pushed_aside_is_not_a_side_note(path):
     with pytest.raises(ValueError, match="Line 4 has 6 values"):
         read(path, "x,y,z,tmi,remark\n0,0,9,1,a\n0,9,9,-2,\n9,0,9,5,3,fence\n")
@@ -106,6 +152,13 @@ def test_a_sheet_for_each_line(path):
     sheets["Again"] = sheets["Line 10"]
     with pytest.warns(MagModulusWarning, match="also numbers in 'Line 30', 'Again'"):
         assert read(xlsx(path, sheets)).nD == 8
+
+
+def test_sheets_that_differ_only_in_their_headers_are_joined(path):
+    first, second, third = (TRUE[n == LINES].tolist() for n in (10, 20, 30))
+    sheets = {"a": [NAMES, ["m", "m", "m", "nT"], *first], "b": second}
+    sheets["c"] = [["X (m)", "Y", "Z", "TMI", "Remark"], [*third[0], "gate"], *third[1:]]
+    assert_array_equal(table(read(xlsx(path, sheets))), TRUE)
 
 
 def test_a_planned_drape_is_not_the_ground(path):
@@ -128,7 +181,7 @@ def test_x_is_the_latitude_in_a_gem_export_unless_it_is_in_metres(path):
 
 @settings(max_examples=40, derandomize=True, database=None, deadline=None)
 @given(
-    st.sampled_from(["UNIT=ft", "UNIT:feet", "UNITS = ft,NAME=height", "ft"]),
+    st.sampled_from(["UNIT=ft", "UNIT:feet", "UNITS = ft,NAME=height", "ft", "Height in feet"]),
     st.sampled_from(["", "GAP:3X", "3X"]),
     st.sampled_from(["F", "E", "D"]),
     st.booleans(),
@@ -171,6 +224,17 @@ def test_aseg_points_are_implied_with_a_warning_unless_the_other_records_disagre
 def test_an_aseg_field_that_cannot_be_honoured_is_named(path, last, named):
     with pytest.raises(ValueError, match=named):
         aseg(path, last)
+
+
+def test_aseg_records_may_lack_the_blanks_of_a_last_text(path):
+    assert_array_equal(table(aseg(path, "TMI:F8.2;REMARK:A9")), TRUE)
+
+
+def test_aseg_files_that_are_each_packed(tmp_path):
+    aseg(tmp_path / "a")
+    for one in tmp_path / "a.dat", tmp_path / "a.dfn":
+        one.with_name(f"b{one.suffix}.gz").write_bytes(gzip.compress(one.read_bytes()))
+    assert_array_equal(table(read(tmp_path / "b.dat.gz")), TRUE)
 
 
 def test_an_aseg_projection_with_no_usual_name(tmp_path):

@@ -17,7 +17,7 @@ from .notes import Notes, counted, quoted
 from .projections import stated_projection
 from .source import Source
 from .table import Table
-from .text import numbered_lines, text_of
+from .text import check_last_value, decoded, numbered_lines, text_of
 from .ubc_lines import to_float
 from .units import field_unit, length_unit
 
@@ -35,6 +35,7 @@ _ATTRIBUTE = re.compile(
 _PROJECTION = re.compile(
     r"(.*?)\s*(6\d{6}\.?\d*)\s*([\d.]+)\s+([-\d.]+)\s*([^-\d]+(?:\dSP\))?)([-+\d.\sDE]*)"
 )
+_BARE = re.compile(rb"\s*[-+]?\d+([EeDd][-+]?\d+)?\s*")  # a number with no point
 _OTHER_RECORDS = ("COMM", "PROJ", "TRNS")
 _SAMPLE_ROWS = 100
 
@@ -47,6 +48,7 @@ class _Field(NamedTuple):
     attributes: dict[str, str]
     #: The digits that are decimals if a number has no point.
     decimals: int = 0
+    is_number: bool = False
 
 
 @dataclass
@@ -82,7 +84,7 @@ class _Records(Table):
     def _imply_points(self, at: int, column: np.ndarray, notes: Notes) -> None:
         """Read numbers without a point as Fortran does, unless their neighbours say otherwise."""
         span, decimals = self.spans[at], self.fields[at].decimals
-        bare = np.array([line[span].strip(b" +-").isdigit() for line in io.BytesIO(self.body)])
+        bare = np.array([bool(_BARE.fullmatch(line[span])) for line in io.BytesIO(self.body)])
         pointed = np.flatnonzero(~bare & ~np.isnan(column))
         if not (bare := np.flatnonzero(bare & (np.abs(column) > 0))).size:
             return
@@ -116,7 +118,7 @@ def find_package(source: Source) -> tuple[Source, Source] | None:
 def read_aseg(records: Source, definition: Source, notes: Notes) -> Table:
     """Read the data records, by their widths or, if they do not fit those, by their separators."""
     fields = _read_definition(definition)
-    text = text_of(records, notes)
+    text = decoded(records, notes)
     sample = [line for _, line in islice(_data_lines(text), _SAMPLE_ROWS)]
     if not sample:
         raise ValueError("The file has no data records. Export or copy it again.")
@@ -128,12 +130,18 @@ def read_aseg(records: Source, definition: Source, notes: Notes) -> Table:
     ends = accumulate(one.width for one in fields)
     spans = [slice(end - one.width, end) for one, end in zip(fields, ends, strict=True) if one.name]
     fields = [one for one in fields if one.name]
+    # Editors trim the blanks of a last field of text.
+    least = max(
+        (at.stop for one, at in zip(fields, spans, strict=True) if one.is_number), default=0
+    )
     # Some writers close every record with a star.
     if all(_is_starred(line, width, len(fields)) for line in sample[:-1] or sample):
         text = re.sub(r"(?m)[,\t]?\*[ \t]*$", "", text)
         sample = [line for _, line in islice(_data_lines(text), _SAMPLE_ROWS)]
-    fixed = 2 * sum(_fits(line, spans, width) for line in sample) >= len(sample)
-    lines, body = _collect(text, len(fields), width, fixed, definition.path.name, notes)
+    fixed = 2 * sum(_fits(line, spans, least, width) for line in sample) >= len(sample)
+    lines, body = _collect(text, len(fields), least, width, fixed, definition.path.name, notes)
+    if not fixed and lines[-1] > text.count("\n"):
+        check_last_value(text, records, notes)
     notes.add(
         f"Read {counted(len(lines), 'ASEG-GDF2 record')} of {len(fields)} fields, as "
         f"{definition.path.name} defines them."
@@ -195,8 +203,11 @@ def _read_definition(definition: Source) -> list[_Field]:
             check_limit(len(fields) + repeats, limits.COLUMNS, "columns", "Export fewer.")
             attributes = _attributes(found[6] or "")
             decimals = int(found[5] or 0) * (found[3].upper() in "FEDG")
+            is_number = found[3].upper() not in "AL"
             names = [name] if repeats == 1 else [f"{name}[{at}]" for at in range(repeats)]
-            fields += [_Field(name, int(found[4]), attributes, decimals) for name in names]
+            fields += [
+                _Field(name, int(found[4]), attributes, decimals, is_number) for name in names
+            ]
     if len(fields) < 3:
         raise ValueError(
             f"The definition {definition.path.name} has fewer than three fields. Copy it again."
@@ -210,6 +221,11 @@ def _attributes(text: str) -> dict[str, str]:
         unit = field_unit("", part) or length_unit("", part)
         if unit is not None and unit.name == part.strip().lower():
             attributes.setdefault("UNIT", part.strip())
+    # Or it may close a description, as in "Height (ft)" or "Height in feet".
+    if found := re.search(r"(?i)(?:[(\[]|\bin )([\w /]{1,20})[)\]]?\s*$", text):
+        unit = field_unit("", found[1]) or length_unit("", found[1])
+        if unit is not None and unit.name == found[1].lower():
+            attributes.setdefault("UNIT", found[1])
     return attributes
 
 
@@ -219,15 +235,15 @@ def _data_lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
-def _fits(line: str, spans: list[slice], width: int) -> bool:
+def _fits(line: str, spans: list[slice], least: int, width: int) -> bool:
     """Tell whether a line has the defined length, and no field holds parts of two numbers."""
-    if not len(line.rstrip()) <= width <= len(line) or "\t" in line:
+    if len(line.rstrip()) > width or len(line) < least or "\t" in line:
         return False
     return not any(re.fullmatch(r"[-\d.]+[ ,]+[-\d.]+", line[span].strip()) for span in spans)
 
 
 def _collect(
-    text: str, count: int, width: int, fixed: bool, definition: str, notes: Notes
+    text: str, count: int, least: int, width: int, fixed: bool, definition: str, notes: Notes
 ) -> tuple[np.ndarray, bytes]:
     numbers, body, cut = array("q"), io.BytesIO(), None
     for number, line in _data_lines(text):
@@ -235,7 +251,7 @@ def _collect(
             break
         if fixed:
             excess = len(line.rstrip()) > width
-            whole = not excess and len(line) >= width
+            whole = not excess and len(line) >= least
         else:
             cells = _cells(line)
             excess = len(cells) > count

@@ -24,7 +24,9 @@ _WGS84_ELLIPSOID = 6378137.0, 298.257223563
 
 def text(variable: Any, attribute: str) -> str:
     """Give an attribute as text, which is empty if there is none."""
-    return str(variable.getncattr(attribute)).strip() if attribute in variable.ncattrs() else ""
+    spellings = ("units", "Units", "UNITS", "unit", "Unit") if attribute == "units" else [attribute]
+    found = (str(variable.getncattr(one)) for one in spellings if one in variable.ncattrs())
+    return next(found, "").strip()
 
 
 def refusal(variable: Any, attribute: str, why: str) -> ValueError:
@@ -46,6 +48,8 @@ def role_of(variable: Any) -> str:
         for role, along in zip(_STANDARD_NAMES.values(), "XYXY", strict=True):
             if axis in ("", along) and is_named(name, SURVEY_NAMES[role][0]):
                 return role
+    if not axis and re.fullmatch(r"[xy]_?(c|t|dim|axis|\d)", variable.name, re.IGNORECASE):
+        axis = variable.name[0].upper()
     return {"X": "easting", "Y": "northing"}.get(axis, "")
 
 

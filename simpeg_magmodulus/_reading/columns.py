@@ -171,7 +171,7 @@ def read_columns(table: Table, chosen: Mapping[str, int], notes: Notes) -> dict[
         is_field = role in ("data", "uncertainty", *COMPONENTS)
         declared = table.names[position], table.units[position]
         if is_field or role in _PLACES:
-            _check_unit(table, position, is_field, notes)
+            _check_unit(table, position, role, notes)
         if position in angles:
             continue
         unit = field_unit(*declared) if is_field else length_unit(*declared)
@@ -185,10 +185,11 @@ def read_columns(table: Table, chosen: Mapping[str, int], notes: Notes) -> dict[
     return values
 
 
-def _check_unit(table: Table, position: int, is_field: bool, notes: Notes) -> None:
+def _check_unit(table: Table, position: int, role: str, notes: Notes) -> None:
+    is_field, is_angle = role not in _PLACES, role in _PLACES[:4]
     name, declared = table.names[position], table.units[position]
     known = (field_unit if is_field else length_unit)("", declared) is not None
-    known |= not is_field and re.search("(?i)deg|°|^d[dm]", declared) is not None
+    known |= is_angle and re.search("(?i)deg|°|^d[dm]", declared) is not None
     if table.strict_units and is_stated(declared) and not known:
         raise ValueError(
             f"The unit of {table.label(position)} is {quoted(declared)}, which is not understood "

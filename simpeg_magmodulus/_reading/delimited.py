@@ -12,6 +12,7 @@ import numpy as np
 
 from .._basics import limits
 from .._basics.limits import check_limit
+from .dummies import declared_dummies
 from .notes import Notes, counted, quoted
 from .numerals import SPREADSHEET_ERRORS, is_angle, is_dummy, is_number
 from .table import Table
@@ -34,17 +35,11 @@ _NOT_A_ROW = re.compile(
     | {_LINE_MARKER.pattern}""",
     re.IGNORECASE | re.VERBOSE,
 )
+_PHRASE = re.compile(r"[^\W\d_]{2}:? [^\W\d_]")
 _NO_LABEL = re.compile("(?!)")
-_VALUE = r"[+-]?\d{1,40}(?:\.\d*|(?<=\d),\d+(?![\d.]))?(?:[eE][+-]?\d+)?"
-_LONE_VALUE = re.compile(rf"(?i)(?:(?:values?|is)\b)?[\s:=]*(?:{_VALUE}(?: ?nT)?)?")
-_DECLARED_DUMMY = re.compile(
-    r"\b(?:dumm(?:y|ies)|nulls?|no[ _-]?data|missing|_?fill)"
-    r"(?:[ _]?(?:data|values?|flag|code)){0,2}(?:\s{0,9}(?:[:=,;]|is|are)){0,2}\s{0,40}"
-    rf"({_VALUE}(?:(?:, | and | or )(?=-){_VALUE}){{0,5}})(?!\.?\d| ?(?!nT\b)[a-z%])",
-    re.IGNORECASE | re.ASCII,
-)
 # The layout is found from this many leading rows and nearby comments, or fewer if they are long.
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 300, 300_000
+_FOOTER_CHARACTERS = 5000
 
 
 class _Line(NamedTuple):
@@ -100,7 +95,13 @@ def parse_table(
     table = Table(names, units, np.empty(0, int), separator, b"")
     last = [cell for row in data for cell in _split(row, separator)[len(names) - 1 :][:1]]
     ends_in_number = 2 * sum(map(is_number, last)) > len(last)
-    if noted := _collect_rows(text, start, header, label, ends_in_number, table):
+    noted, remarks = _collect_rows(text, start, header, label, ends_in_number, table)
+    if remarks:
+        (notes.add if (table.lines < remarks[0].number).all() else notes.warn)(
+            f"Passed over {counted(len(remarks), 'line')} of words, the first on line "
+            f"{remarks[0].number}: {quoted(remarks[0].text)}."
+        )
+    if noted:
         notes.add(
             f"Passed over {counted(len(noted), 'note')} beyond the last column, the first on line "
             f"{noted[0]}."
@@ -113,7 +114,10 @@ def parse_table(
             f"line {table.commented[0]}."
         )
     above = sorted(line for line in (*comments, *rows) if line.number < start and line != header)
-    table.dummies = [_declared_dummies([line.text for line in above])] * len(names)
+    after_rows = text[-_FOOTER_CHARACTERS:].split("\n")
+    footer = [line[mark.end() :] for line in after_rows if (mark := _COMMENT.match(line))]
+    footer += [line.text for line in remarks]
+    table.dummies = [declared_dummies([*(line.text for line in above), ".", *footer])] * len(names)
     if header is not None and data[0].number < header.number:
         notes.warn(
             f"Line {data[0].number} holds numbers but lies above the header on line "
@@ -127,17 +131,6 @@ def parse_table(
         + (f", after passing over {counted(passed, 'line')} of titles or units." if passed else ".")
     )
     return table
-
-
-def _declared_dummies(lines: list[str]) -> list[float]:
-    """Find the dummies that titles declare. A value may be alone on the line after its label."""
-    text = ""
-    for line in (line.strip(' \t,;|"') for line in lines):
-        text += f"{' ' if _LONE_VALUE.fullmatch(line) else chr(0)}{line}"
-    found = _DECLARED_DUMMY.findall(text)
-    return [
-        float(value.replace(",", ".")) for values in found for value in re.findall(_VALUE, values)
-    ]
 
 
 def _sample(text: str, after: int, label: re.Pattern[str]) -> tuple[list[_Line], list[_Line]]:
@@ -284,14 +277,14 @@ def _collect_rows(
     label: re.Pattern[str],
     ends_in_number: bool,
     table: Table,
-) -> list[int]:
+) -> tuple[list[int], list[_Line]]:
     """Gather the rows, refusing any whose values could land in the wrong columns.
 
-    Give the lines that have a note beyond the last column.
+    Give the lines that have a note beyond the last column, and those that are only a remark.
     """
     numbers, body = array("q"), io.BytesIO()
     separator, width = table.separator, len(table.names)
-    repeated_header, noted = header.text if header else None, []
+    repeated_header, noted, remarks = header.text if header else None, [], []
     for number, line in numbered_lines(text):
         if not line[:1].isdigit() and (marker := _LINE_MARKER.match(line)):
             kind, name = (marker[1] or marker[3]).lower(), marker[2] or marker[4] or ""
@@ -303,29 +296,47 @@ def _collect_rows(
             if _is_row(_Line(number, line), table):
                 table.commented.append(number)
             continue
+        if not line[:1].isdigit() and _is_remark(_Line(number, line), separator):
+            remarks.append(_Line(number, line))
+            continue
         count = len(line.split()) if separator == " " else line.count(separator) + 1
         if count != width or '"' in line:
             cells = _split(_Line(number, line), separator, strict=True)
-            if any(cells[width:]) and _has_side_note(cells, width, ends_in_number):
+            if any(cells[width:]) and _has_side_note(cells, width, ends_in_number, separator):
                 line = separator.join(
                     '"{}"'.format(cell.replace('"', '""')) for cell in cells[:width]
                 )
                 noted.append(number)
             elif len(cells) < width or any(cells[width:]):
                 check_limit(count, limits.COLUMNS, "columns", f"Check line {number}.")
+                remedy = (
+                    "The file may be cut short; complete or remove the line, and write * for a "
+                    "missing value."
+                    if len(cells) < width
+                    else "Take out what does not belong, or name its column in the header."
+                )
                 raise ValueError(
                     f"Line {number} has {counted(len(cells), 'value')} where the table has {width} "
-                    f"columns: {quoted(line)}. The file may be cut short; complete or remove the "
-                    "line, and write * for a missing value."
+                    f"columns: {quoted(line)}. {remedy}"
                 )
         numbers.append(number)
         body.write(f"{line}\n".encode())
     table.lines, table.body = np.array(numbers), body.getvalue()
-    return noted
+    return noted, remarks
 
 
-def _has_side_note(cells: list[str], width: int, ends_in_number: bool) -> bool:
+def _is_remark(line: _Line, separator: str) -> bool:
+    """Tell a phrase that stands alone on its line, such as "Surveyed by J. Brown"."""
+    if separator == " " or not _PHRASE.search(line.text):
+        return False
+    cells = [cell for cell in _split(line, separator) if cell]
+    return 0 < len(cells) <= 2 and not any(is_number(cell) or is_angle(cell) for cell in cells)
+
+
+def _has_side_note(cells: list[str], width: int, ends_in_number: bool, separator: str) -> bool:
     """Tell a note beyond the last column from a value that a stray separator pushed there."""
     last, beyond = cells[width - 1], cells[width]
+    if separator == "\t" and all(cells[:width]) and not is_number(beyond):
+        return is_number(last) == ends_in_number  # no one types a tab into a cell
     is_text = not is_dummy(beyond) and re.search(r"[^\W\d_]{2}", beyond) is not None
     return not beyond or (ends_in_number and is_text and (is_number(last) or is_dummy(last)))

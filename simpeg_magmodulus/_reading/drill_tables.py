@@ -238,7 +238,7 @@ def _rows(text: str, header: int, separator: str, names: list[str]) -> Table:
     rows, numbers = list[str](), list[int]()
     for number, line in numbered_lines(text):
         cells = _cells(line, separator) if number > header else []
-        if not any(cells):
+        if not any(cells) or line.startswith("```"):
             continue
         if cells[0].startswith(("#", "//")) and not cells[0][1:2].isdigit():
             table.commented += [number] * (len(cells) == len(names))

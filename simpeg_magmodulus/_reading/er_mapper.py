@@ -26,6 +26,12 @@ _CHOICES = {
     "RasterInfo.CellType": tuple(_CELL_BYTES),
     "CoordinateSpace.CoordinateType": ("en", "ll", "latlong", "raw", "none"),
 }
+# Fields that some writers add, and GDAL ignores; and the values at which they change nothing.
+_FOREIGN = (
+    r"rasterinfo\.(?:bandid\.|cellinfo\.)?(?:cell|data|value|z)?"
+    r"(?:(?P<scale>scale(?:factor)?|gain)|(?P<offset>offset|bias)|(?P<order>interleave))"
+)
+_NEUTRAL = {"scale": r"1\.?0*", "offset": r"0\.?0*", "order": "bil"}
 
 
 class _Header:
@@ -33,12 +39,15 @@ class _Header:
 
     def __init__(self, source: Source) -> None:
         self.fields: dict[str, str] = {}
+        self.names: dict[str, str] = {}  # as they are spelled
         blocks: list[str] = []
         for line in next(source.blocks()).decode("latin-1").splitlines():
             key, equals, value = (part.strip() for part in line.partition("="))
             if equals:
                 value = value.split('"')[1] if value[:1] == '"' else value.partition("#")[0].strip()
-                self.fields.setdefault(".".join([*blocks[1:], key]).lower(), value)
+                name = ".".join([*blocks[1:], key])
+                self.fields.setdefault(name.lower(), value)
+                self.names[name.lower()] = name
             elif edge := re.match(r"(?i)(\w+)\s+(begin|end)\b", key):
                 blocks = [*blocks, edge[1]] if edge[2].lower() == "begin" else blocks[:-1]
 
@@ -77,6 +86,13 @@ def open_er_mapper(source: Source, layer: Layer, stack: ExitStack, notes: Notes)
     for field, choices in _CHOICES.items():
         if header.text(field).lower() not in ("", *choices):
             raise header.refusal(field)
+    for field, value in header.fields.items():
+        if (found := re.fullmatch(_FOREIGN, field)) and not re.fullmatch(
+            _NEUTRAL[found.lastgroup or ""], value.lower()
+        ):
+            raise header.refusal(header.names[field], "which the format does not have")
+    if not header.text("ByteOrder") and header.text("DataSetType").lower() != "translated":
+        notes.warn("The header has no ByteOrder, so LSBFirst was taken. If that is wrong, add it.")
     corner = "RasterInfo.RegistrationCoord"
     in_degrees = bool(header.text(f"{corner}.Latitude"))
     for field in ("Longitude", "Latitude") if in_degrees else ("Eastings", "Northings"):

@@ -10,9 +10,9 @@ from pyproj import CRS
 from .._basics import limits
 from .._basics.limits import LimitError, check_limit
 from .._basics.memory import require_memory
+from .dummies import find_dummy_numbers
 from .geography import horizontal_unit, registered
 from .notes import Notes, counted, quoted
-from .numerals import find_dummy_numbers
 
 Layer = str | int | None
 Bounds = Sequence[float]  # west, east, south, north

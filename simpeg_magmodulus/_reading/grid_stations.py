@@ -1,5 +1,7 @@
 """Stations from the nodes of a grid, and how many measurements those are worth."""
 
+from pathlib import Path
+
 import numpy as np
 from pyproj import CRS
 
@@ -24,7 +26,8 @@ def read_grid_stations(
     nodes = grid.nodes(bounds, notes)
     stations = stations_at(nodes, "data", grid.crs)
     stations.redundancy, stations.file_name = redundancy(nodes[2]), file_name
-    copied = len(words(file_name)) > 1 and grid.name == file_name  # as many programs name a band
+    # Many programs name a band after its file.
+    copied = len(words(file_name)) > 1 and Path(grid.name).stem == file_name
     stations.name = "" if copied else grid.name
     data = stations.values["data"]
     if is_stated(grid.unit) and field_unit("", grid.unit) is None:
@@ -32,7 +35,7 @@ def read_grid_stations(
         if kind is None:
             raise ValueError(f"{found}. If the values are in nT all the same, give kind.")
         notes.warn(f"{found}, so its values were taken to be in nT.")
-    if (unit := field_unit(grid.name, grid.unit, title=True)) is None:
+    if (unit := field_unit(stations.name, grid.unit, title=True)) is None:
         notes.add(
             "The grid states no unit, so its values were taken to be in nT. If they are not, state "
             "the unit in its band or variable: a file's name does not set one."

@@ -21,6 +21,7 @@ from .units import length_unit
 
 _LABELS = (
     *("POINTS", "ROWS", "PTSEPARATION", "RWSEPARATION", "XORIGIN", "YORIGIN", "ROTATION", "SENSE"),
+    "TITLE",
     *("TRANSFORM", "DUMMY", "GTYPE", "UNIT_LENGTH", "MAP_PROJECTION", "MAP_DATUM_TRANSFORM"),
 )
 # By #SENSE: the way that the points of a stored row run, and the way that the rows follow on.
@@ -97,6 +98,10 @@ def open_gxf(text: str, source: Source, notes: Notes) -> Grid:
         if label not in header.lines:
             notes.warn(f"The header has no #{label}, so it is 1, as the standard says.")
         steps.append(step * np.arange(count)[:: -1 if way in "WS" else 1])
+    if absent := [f"#{label}" for label in _LABELS[4:6] if label not in header.lines]:
+        notes.warn(
+            f"The header has no {' or '.join(absent)}, so 0 was taken, as the standard says."
+        )
     axes = turned_axes(header.number("ROTATION", 0.0))[:, :: 1 if ways[0] in "EW" else -1]
     grid = Grid(
         steps[0],
@@ -104,6 +109,7 @@ def open_gxf(text: str, source: Source, notes: Notes) -> Grid:
         np.array([header.number("XORIGIN", 0.0), header.number("YORIGIN", 0.0)]),
         axes,
         lambda across, along: values[across, along].copy(),
+        name=" ".join(header.words("TITLE")),
         unit=" ".join(header.words("TRANSFORM")[2:]),
         crs=_crs(header, notes) if "MAP_PROJECTION" in header.lines else source.crs_beside(),
     )

@@ -44,11 +44,15 @@ def settle_kind(
     """
     unit = field_unit(name, declared_unit, title=bool(file_name))
     label = quoted(f"{name} ({declared_unit})" if declared_unit else name)
-    if names.mentions(name, names.TRANSFORMED) or (unit is not None and unit.per_length > 1):
+    # A grid's title may hold a place, such as Tilt Cove.
+    filtered = names.mentions(name, names.TRANSFORMED) and not (file_name and given == "tmi")
+    if filtered or (unit is not None and unit.per_length > 1):
         raise ValueError(
             f"The data, {label}, are named as an analytic signal or another filtered product, "
             "which is neither a total field, a modulus nor one gradient, and cannot be modelled. "
             "Use the total-field anomaly that it was made from, or correct the name."
+            + " If only the name is wrong, give kind tmi."
+            * bool(file_name)
         )
     named = _kind_named(name)
     gradient = unit is not None and unit.per_length == 1

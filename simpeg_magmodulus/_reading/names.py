@@ -33,15 +33,26 @@ _READING = (
     "(field|reading|rdg|intensity|(field)?strength|field(reading|intensity|value))(raw)?"
     "|(mag|magnetic|tmi)(value|data|total)|raw(mag|tmi)|[bf]?tot(al)?(mag)?|tf|tmf|bt|f|nt"
 )
+# Names that say less, or that leave open how far the data were corrected.
+_VAGUE = (
+    f"(observed|obs|measured|compensated|comp|filtered|edited|igrf({_CORRECTED}|removed))?"
+    f"({_READING}|mag|tmi|tfi|magnetometer|magnetictotalfield)"
+    "(comp|compensated|filt|filtered|edit|edited|(awags|tie)level+ed)?[12]?"
+    "|(d|δ|delta)[tfb]|b|(res|residual)anomaly|igrf(corrected|removed)|compensated|scalar|raw"
+    "|measured|measurement|magnetism|magnitude|sensor[12]|(top|bottom)rdg|srvmg(lev|raw)"
+)
 _AXIS = "(b|mag|magnetic|magnetometer|field|magfield|flux|fluxgate|fg)[12]?{0}|{0}(mag|flux|field)"
 #: A vertical component whose name says that it is positive downward.
 DOWNWARD = "(bz|b|magz|vertical(field|component)?)(pos|positive|ve)?down(wards?)?|bd"
 UPWARD = f"({_AXIS.format('z')}|vertical(field|component))|(bz|b)(pos|positive|ve)?up(wards?)?"
-_PLACE = "(gps|gnss|rtk|grid|local|point|pos|position|map|proj|projected|station|stn|sensor)"
+_PLACE = (
+    "(gps|gnss|rtk|grid|local|point|pos|position|map|proj|projected|station|stn|sensor|mine|site"
+    "|survey|loc|location|rel|relative|final|corr|corrected|bng|osgb|itm|nztm|spcs|stateplane)"
+)
 
 
 def _placed(names: str) -> str:
-    return f"{_PLACE}({names})|({names}){_PLACE}"
+    return f"{_PLACE}({names})|({names})({_PLACE}|m|1)"
 
 
 # Whole names, once case, punctuation, units and datums are taken out. Each quantity has one or
@@ -54,8 +65,10 @@ SURVEY_NAMES = {
     "elevation": [
         "z|rl|upward|(gps|gnss)z|zgps|galt|(gps|gnss|sensor|station)?"
         "(elevation|elev|height|ht|altitude|alt)(gps)?",
-        _placed("z|elevation|elev|height|altitude|alt")
+        _placed("z|elevation|elev|altitude|alt")
+        + "|(gps|gnss|rtk|point|station|stn|sensor)height|height(gps|gnss|rtk|sensor)"
         + "|(flight|flying|aircraft|drone|uav|bird)(elevation|elev|height|altitude|alt)",
+        "(ortho|baro|barometric)(height|ht|altitude|alt)|mrl|reducedlevel|hgt|hae|elevatn",
     ],
     "ground": [
         "(ground|terrain|surface|topography|topo|dem|dtm|srtm)(elevation|elev|level|z|srtm)?",
@@ -76,6 +89,7 @@ SURVEY_NAMES = {
         _READING,
         _FILTERED,
         f"bx|by|{UPWARD}|{DOWNWARD}",
+        _VAGUE,
     ],
     "bx": [_AXIS.format("x")],
     "by": [_AXIS.format("y")],
@@ -108,7 +122,10 @@ def stem(name: str) -> str:
     if joined in ("", "x", "y", "z", "zdown", "zup") and (unit := field_unit(name)):
         return "b" + joined if joined else "" if unit.per_length else "nt"  # a field, by its unit
     return re.sub(
-        r"^(utm|mga|(wgs|gda|nad|agd)\d+)|(utm|coord|(above)?sealevel|above)$", "", joined
+        r"^((utm|mga|wgs|gda|nad|agd)\d+|utm|mga|coord(inate)?)"
+        r"|(utm|coord(inate)?|(above)?sealevel|above|a?msl)$",
+        "",
+        joined,
     )
 
 

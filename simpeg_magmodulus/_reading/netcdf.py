@@ -36,12 +36,22 @@ def open_netcdf(source: Source, layer: Layer, stack: ExitStack, notes: Notes) ->
     with library_errors(_NAME):
         file = stack.enter_context(netcdf.Dataset(source.path.absolute()))
         needed = promised_bytes(source.path) if file.disk_format == "NETCDF3" else 0
+        while len(file.groups) == 1 and not any(one.ndim for one in file.variables.values()):
+            (file,) = file.groups.values()
         grids = {name: one for name, one in file.variables.items() if _is_grid(file, one)}
+        if layer is None:  # flags and errors are not the data
+            about = " ".join(cf.text(one, "ancillary_variables") for one in grids.values()).split()
+            grids = {name: one for name, one in grids.items() if name not in about} or grids
     if source.path.stat().st_size < needed:
         raise ValueError("The netCDF file is cut short. Copy it again.")
     if grids:
         return _open_grid(file, list(grids.values())[choose_layer(list(grids), layer)], notes)
     if (table := read_netcdf_lines(file, notes)) is None:
+        if stacked := [one for one in file.variables.values() if len(_sides(one)) > 2]:
+            raise ValueError(
+                f"{stacked[0].name!r} lies along {', '.join(_sides(stacked[0]))}, so it is several "
+                "grids. Export one."
+            )
         raise ValueError(
             "This netCDF or HDF5 file holds no grid with a coordinate variable along each side, "
             "and no points with two coordinates. Export a grid as GeoTIFF, or line data as CSV."
@@ -104,6 +114,11 @@ def _open_grid(file: Any, variable: Any, notes: Notes) -> Grid:
         origin, axes = _regular(variable, np.array(places), rows, columns)
     else:
         transposed = _is_x_first(first, second)
+        if not (cf.role_of(first) or cf.role_of(second)):
+            notes.warn(
+                f"Nothing says which way {first.name!r} and {second.name!r} run, so they were "
+                "taken to run north and east. To settle it, give each an axis, X or Y."
+            )
         pair, sides = ([first, second], sides[::-1]) if transposed else ([second, first], sides)
         along, across = map(cf.floats, pair)
         origin, axes = np.zeros(2), np.eye(2)

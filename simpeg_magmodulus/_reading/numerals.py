@@ -1,7 +1,6 @@
 """Numbers as people write them: decimal commas, grouped thousands, Fortran exponents, dummies."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,8 +24,6 @@ _FROM_COMMA = str.maketrans("dD,", "ee.", ". '’")
 SPREADSHEET_ERRORS = ("#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 DUMMIES = ("", "*", "-", "--", "?", "NaN", "NA", "N/A", "null", "None", *SPREADSHEET_ERRORS)
 _DUMMIES = {dummy.lower() for dummy in DUMMIES} | {"-nan", "inf", "-inf", "infinity", "-infinity"}
-_NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(4, 11) for part in range(7)]
-_INTEGER_ENDS = (-32768.0, -32767.0, 32767.0, 65535.0, -2147483648.0, -2147483647.0)
 # Geosoft's deg.mm.ss.ss, or parts set off by colons, spaces or the signs for them.
 _ANGLE = re.compile(
     r"(?P<before>[-+NSEW]?) ?"
@@ -112,32 +109,3 @@ def parse_cells(cells: np.ndarray, lines: np.ndarray, names: list[str], notes: N
         for ok, text in zip(numeric, texts, strict=True)
     ]
     return np.array(values)[codes].reshape(cells.shape)
-
-
-def is_among(values: np.ndarray, dummies: Sequence[float]) -> np.ndarray:
-    """Mark the values that are one of some dummies, or are one as single precision rounds it."""
-    with np.errstate(over="ignore"):
-        single = np.array(dummies, np.float32)
-        # Rounding must not make a dummy of a number as ordinary as 10,000.
-        single = single[(single == dummies) | (single % 1000 != 0) | (np.abs(single) >= 1e8)]
-        return np.isin(values, dummies) | np.isin(values.astype(np.float32), single)
-
-
-def find_dummy_numbers(values: np.ndarray) -> np.ndarray:
-    """Mark the numbers of a column that stand for missing values, such as -1e32 and -99999.
-
-    A run of nines, or the end of an integer type such as a terrain model's -32768, counts as a
-    measurement when another value lies within 1 % of it. As -999 is a common anomaly, it is a dummy
-    only when it lies well below all the rest.
-    """
-    size = np.abs(values)
-    dummies = size >= 0.999e30
-    nines = is_among(size, _NINES) | np.isin(values, _INTEGER_ENDS)
-    short = is_among(values, (-999.0, -999.9, -999.99, -999.999, -999.25))
-    others = values[~(dummies | nines | short | np.isnan(values))]
-    for value in np.unique(values[nines]):
-        if not np.any(np.abs(others - value) < 0.01 * abs(value)):
-            dummies |= values == value
-    if np.all(others > -800):
-        dummies |= short
-    return dummies

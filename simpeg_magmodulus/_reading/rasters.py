@@ -14,6 +14,8 @@ from .._basics.limits import check_limit
 from .grid import Grid, Layer, check_shape, choose_layer, library_errors
 from .notes import Notes
 from .source import Source
+from .text import check_last_value
+from .units import field_unit
 
 _SETTINGS = {
     "GTIFF_REPORT_COMPD_CS": "YES",  # keep the vertical unit
@@ -40,7 +42,7 @@ def open_raster(
         raster = stack.enter_context(rasterio.open(source.path.absolute(), driver=driver))
         crs = CRS(raster.crs.to_wkt()) if raster.crs else source.crs_beside()
         descriptions, units = [text or "" for text in raster.descriptions], raster.units
-    _check_values(raster, source, driver)
+    _check_values(raster, source, driver, notes)
     band = choose_layer(descriptions, layer)
     notes.add(f"The file is a grid in {name} format.")
 
@@ -50,6 +52,9 @@ def open_raster(
             values = raster.read(band + 1, window=window, masked=True).astype(float).filled(np.nan)
             return values * raster.scales[band] + raster.offsets[band]
 
+    # A length in the whole file's metadata may be the map's unit, and not that of the values.
+    whole_unit = _tagged_unit(raster.tags())
+    whole_unit *= field_unit("", whole_unit) is not None
     # GDAL's transform is to a cell's corner, whichever registration the file has.
     a, b, west, d, e, north = raster.transform[:6]
     return Grid(
@@ -59,14 +64,21 @@ def open_raster(
         np.array([[a, b], [d, e]]),
         read,
         descriptions[band],
-        units[band] or raster.tags(band + 1).get("units", ""),
+        units[band] or _tagged_unit(raster.tags(band + 1)) or whole_unit,
         crs,
         eight_bit=(raster.dtypes[band], raster.scales[band], raster.offsets[band])
         == ("uint8", 1, 0),
     )
 
 
-def _check_values(raster: Any, source: Source, driver: str) -> None:
+def _tagged_unit(tags: dict[str, str]) -> str:
+    found = (
+        text for key, text in tags.items() if re.fullmatch(r"(?i)(data_?|z_?)?unit(s|_?type)?", key)
+    )
+    return next(found, "")
+
+
+def _check_values(raster: Any, source: Source, driver: str, notes: Notes) -> None:
     """Refuse what GDAL would read as values though it is not."""
     check_shape(raster.width, raster.height, raster.count)
     block = np.prod(raster.block_shapes[0], dtype=float) * raster.count
@@ -83,10 +95,10 @@ def _check_values(raster: Any, source: Source, driver: str) -> None:
             "file beside it."
         )
     if driver in _TEXT_HEADERS:
-        _check_text(source, _TEXT_HEADERS[driver], raster.width * raster.height)
+        _check_text(source, _TEXT_HEADERS[driver], raster.width * raster.height, notes)
 
 
-def _check_text(source: Source, header: bytes, nodes: int) -> None:
+def _check_text(source: Source, header: bytes, nodes: int, notes: Notes) -> None:
     """Count the values of a text grid, as GDAL takes a word for 0 and passes over extra values."""
     size = source.path.stat().st_size
     check_limit(size, limits.FILE_BYTES, "bytes", "Export it as GeoTIFF.")
@@ -108,3 +120,4 @@ def _check_text(source: Source, header: bytes, nodes: int) -> None:
             f"The header promises {nodes:,} values but the file has {count:,}. It may be cut "
             "short; if it is whole, correct the header."
         )
+    check_last_value(block.decode("latin-1"), source, notes)

@@ -37,11 +37,12 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
 # of the second pattern give way only to a file that is of neither.
 _COMPANIONS = (
     r"\.(dfn|des|met|prj|hdr|xml|gi|tfw|tiff?w|wld|ovr|aux|rrd|msk|ers|alg|pdf|qml|qpj|qmd|cpg|stx"
-    r"|sta|clr|lyrx?|sld|tab|md5|sha\d*)$|^(thumbs\.db|desktop\.ini)$",
-    r"\.(png|jpe?g|gif|[pj]gw|md|html?|docx?|rtf|json|ya?ml|log|km[lz])$"
+    r"|sta|clr|lyrx?|sld|tab|md5|sha\d*|vat\.dbf|vrt|csvt|ini|isi|zon|itr|map)$|^thumbs\.db$",
+    r"\.(png|jpe?g|gif|bmp|ecw|[pj]gw|md|html?|docx?|rtf|json|ya?ml|log|km[lz])$"
     r"|read.?me|licen[cs]e|copyright|metadata|disclaimer|citation|^notes?\b",
 )
-_GRID_FILE = r"\.(tiff?|grd|gxf|nc|asc)$"
+_DATA_FILE = r"(?i)\.(tiff?|grd|gxf|nc|asc|csv|xyz|dat|xlsx?|geoh5|obs|mag)(\.gz)?$"
+_ROW = re.compile(rb"(?m)^[^\n\d]{0,40}(?:\d[\d.:]*+[^\w\n]++){2}\d")  # three numbers in a row
 _MOST_MEMBERS = 40
 
 
@@ -51,6 +52,7 @@ class Source:
 
     path: Path
     folder: Path
+    unpacker: "_Unpacker | None" = None
 
     @cached_property
     def head(self) -> bytes:
@@ -69,7 +71,11 @@ class Source:
             for ending in suffix, suffix.upper():
                 path = self.folder / (stem + ending)
                 if os.path.isfile(path):
-                    return Source(path, self.folder)
+                    return Source(path, self.folder, self.unpacker)
+                packed = path.with_name(f"{path.name}.gz")
+                if self.unpacker is not None and os.path.isfile(packed):
+                    with _unpacking():
+                        return self.unpacker.stream(Source(packed, self.folder, self.unpacker))
         return None
 
     def crs_beside(self) -> CRS | None:
@@ -90,7 +96,7 @@ class Source:
         """Give a temporary file of the same name with other content."""
         path = _temporary_folder(stack) / self.path.name
         path.write_bytes(content)
-        return Source(path, self.folder)
+        return Source(path, self.folder, self.unpacker)
 
 
 @contextmanager
@@ -118,9 +124,15 @@ def open_source(path: FilePath, stack: ExitStack) -> Source:
         with file.open("rb") as stream:
             copy = _Unpacker(limits.FILE_BYTES, stack).copy(stream, file.name)
         return open_source(copy, stack)
-    source, unpacker = Source(file, file.parent), _Unpacker(file.stat().st_size, stack)
+    unpacker = _Unpacker(file.stat().st_size, stack)
+    with _unpacking():
+        return unpacker.archive(unpacker.stream(Source(file, file.parent, unpacker)))
+
+
+@contextmanager
+def _unpacking() -> Iterator[None]:
     try:
-        return unpacker.archive(unpacker.stream(source))
+        yield
     except _UnpackingError:
         raise
     except (
@@ -137,6 +149,15 @@ def open_source(path: FilePath, stack: ExitStack) -> Source:
 
 def _temporary_folder(stack: ExitStack) -> Path:
     return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="magmodulus-")))
+
+
+def _is_prose(name: str, open_member: Callable[[str], Any]) -> bool:
+    """Tell a text about the data from a table, which may be the data."""
+    if not name.lower().endswith(".txt"):
+        return False
+    with open_member(name) as stream:
+        lines = stream.read(BLOCK_BYTES).replace(b"\0", b"")
+    return 2 * len(_ROW.findall(lines)) <= lines.count(b"\n")
 
 
 class _UnpackingError(ValueError):
@@ -156,7 +177,7 @@ class _Unpacker:
                 name = source.path.stem if packed else source.path.name
                 with source.path.open("rb") as file, unpack(file) as stream:
                     path = self.copy(stream, name, consumed=file.tell)
-                return Source(path, source.folder)
+                return Source(path, source.folder, self)
         return source
 
     def archive(self, source: Source) -> Source:
@@ -180,8 +201,8 @@ class _Unpacker:
         main = names
         for pattern in _COMPANIONS:
             main = [name for name in main if not re.search(pattern, plain[name].lower())] or main
-        if any(re.search(_GRID_FILE, name.lower()) for name in main):  # with a text about it
-            main = [name for name in main if not name.lower().endswith(".txt")]
+        if 1 < len(main) <= _MOST_MEMBERS and any(re.search(_DATA_FILE, name) for name in main):
+            main = [name for name in main if not _is_prose(name, open_member)]
         if len(main) != 1 or len(names) > _MOST_MEMBERS:
             listed = " ".join(", ".join(names[:8]).split())
             raise _UnpackingError(
@@ -192,7 +213,7 @@ class _Unpacker:
         for name in names:
             with open_member(name) as stream:
                 self.copy(stream, plain[name], folder)
-        return Source(folder / plain[main[0]], folder)
+        return self.stream(Source(folder / plain[main[0]], folder, self))
 
     def copy(
         self,

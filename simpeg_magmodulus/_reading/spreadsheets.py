@@ -16,6 +16,7 @@ from .names import SURVEY_NAMES, is_named
 from .notes import Notes, quoted
 from .source import Source
 from .text import plain
+from .units import field_unit, length_unit, without_units
 
 Sheet = tuple[str, Iterable[Iterable[Any]]]
 
@@ -29,10 +30,10 @@ _USUAL = "|".join(pattern for patterns in SURVEY_NAMES.values() for pattern in p
 
 
 class _Parts(NamedTuple):
-    """A sheet's titles, its header with any row of units, and its rows, as lists of cells."""
+    """A sheet's titles, each named column's place, name and unit by its `_key`, and its rows."""
 
     titles: list[list[str]]
-    header: list[list[str]]
+    columns: dict[tuple[str, float], tuple[int, str, str]]
     rows: list[list[str]]
 
 
@@ -76,33 +77,61 @@ def _has_numbers(cells: list[str]) -> bool:
     return sum(cell[-1:].isdigit() for cell in cells) >= 3
 
 
-def _parts(text: str) -> _Parts | None:
-    """Split a sheet, and put its named columns in the order of their names."""
+def _parts(text: str, like: _Parts | None = None) -> _Parts | None:
+    """Split a sheet. One with no header takes that of `like`, if it is as wide."""
     lines = [line.split("\t") for line in text.split("\n") if line]
     first = next(at for at, cells in enumerate(lines) if _has_numbers(cells))
     known = [sum(is_named(cell, _USUAL) for cell in cells if cell) for cells in lines[:first]]
-    if max(known, default=0) < 2:
-        return None
-    at = known.index(max(known))
-    order = sorted((name.lower(), place) for place, name in enumerate(lines[at]) if name)
-    cut = [[cells[place] for _, place in order] for cells in lines[at:]]
-    return _Parts(lines[:at], cut[: first - at], cut[first - at :])
+    if max(known, default=0) >= 2:
+        at = known.index(max(known))
+        units = lines[at + 1] if at + 1 < first else [""] * len(lines[at])
+        columns = {
+            _key(*one): (place, *one)
+            for place, one in enumerate(zip(lines[at], units, strict=True))
+            if one[0]
+        }
+        if len(columns) == sum(map(bool, lines[at])):
+            return _Parts(lines[:at], columns, lines[first:])
+    elif like is not None and first == 0:
+        filled = {place for cells in lines for place, cell in enumerate(cells) if cell}
+        if filled == {place for place, _, _ in like.columns.values()}:
+            return _Parts([], like.columns, lines)
+    return None
+
+
+def _key(name: str, unit: str) -> tuple[str, float]:
+    """Give what two sheets' columns must share to be one: a name, and the size of its unit."""
+    stated = field_unit(name, unit) or length_unit(name, unit)
+    return " ".join(without_units(name)) or name, 1.0 if stated is None else stated.scale
 
 
 def _like_sheets(texts: dict[str, str], best: str) -> dict[str, _Parts]:
-    """Give the sheets with the best one's header, but for those that repeat earlier stations."""
-    if len(texts) < 2 or (model := _parts(texts[best])) is None:
+    """Give the sheets with the best one's columns, but for those that repeat earlier stations.
+
+    They may differ by extra columns, such as remarks, whose names are not a survey's.
+    """
+    if len(texts) < 2 or best not in texts:
         return {}
-    places = [at for at, name in enumerate(model.header[0]) if is_named(name, _PLACE)]
-    seen, alike = set[tuple[str, ...]](), {}
+    sheets, last = {}, None
     for name, text in texts.items():
-        parts = _parts(text)
-        if parts is not None and str(parts.header).lower() == str(model.header).lower():
-            own = {tuple(row[at] for at in places or range(len(row))) for row in parts.rows}
-            if 2 * len(own & seen) <= min(len(own), len(seen)):
-                seen |= own
-                alike[name] = parts
-    return alike if len(alike) > 1 else {}
+        if parts := _parts(text, last):
+            sheets[name] = last = parts
+    if (model := sheets.get(best)) is None:
+        return {}
+    places = [key for key in model.columns if is_named(key[0], _PLACE)] or list(model.columns)
+    seen, alike = set[tuple[str, ...]](), {}
+    for name, parts in sheets.items():
+        own, common = parts.columns, parts.columns.keys() & model.columns.keys()
+        extra = [one for key, (_, one, _) in (own | model.columns).items() if key not in common]
+        if len(common) < min(len(own), len(model.columns)) or any(
+            is_named(one, _USUAL) for one in extra
+        ):
+            continue
+        stations = {tuple(row[own[key][0]] for key in places if key in own) for row in parts.rows}
+        if 2 * len(stations & seen) <= min(len(stations), len(seen)):
+            seen |= stations
+            alike[name] = parts
+    return alike if len(alike) > 1 and best in alike else {}
 
 
 def _joined(sheets: dict[str, _Parts]) -> str:
@@ -111,10 +140,15 @@ def _joined(sheets: dict[str, _Parts]) -> str:
     labels = [found[-1].lstrip("0") or "0" for found in numbers if found]
     if len(set(labels)) < len(sheets):
         labels = [str(number + 1) for number in range(len(sheets))]
-    titles = [["/", *cells] for parts in sheets.values() for cells in parts.titles]
-    lines = [[" ".join(cells)] for cells in titles] + next(iter(sheets.values())).header
+    columns: dict[tuple[str, float], tuple[int, str, str]] = {}
+    for parts in sheets.values():
+        columns |= {key: one for key, one in parts.columns.items() if key not in columns}
+    lines = [[" ".join(["/", *cells])] for parts in sheets.values() for cells in parts.titles]
+    lines += [[name for _, name, _ in columns.values()], [unit for *_, unit in columns.values()]]
     for label, parts in zip(labels, sheets.values(), strict=True):
-        lines += [[f"Line {label}"], *parts.rows]
+        places = [parts.columns[key][0] if key in parts.columns else None for key in columns]
+        lines.append([f"Line {label}"])
+        lines += [["*" if at is None else row[at] for at in places] for row in parts.rows]
     return "".join("\t".join(cells) + "\n" for cells in lines)
 
 

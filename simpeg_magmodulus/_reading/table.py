@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
+from .dummies import find_dummy_numbers, is_among
 from .notes import Notes, quoted
-from .numerals import DUMMIES, decimal_degrees, find_dummy_numbers, is_among, parse_cells
+from .numerals import DUMMIES, decimal_degrees, parse_cells
 
 _SURE_DECIMAL_POINT = re.compile(rb"\.(?:\d{1,2}|\d{4,})(?![\d.])|(?:\d{4}|\b0)\.")
 

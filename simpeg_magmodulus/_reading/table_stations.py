@@ -167,7 +167,11 @@ def choose_horizontal(table: Table, chooser: ColumnChooser, geographic: bool) ->
         raise ValueError(
             "columns must give either easting and northing or longitude and latitude, not both."
         )
-    pairs = asked or ([_DEGREES, _METRES] if geographic else [_METRES, _DEGREES])
+    # A name such as "Mine X" may be of a grid that is turned from north.
+    plain = "|".join(chooser.patterns["easting"][:2])
+    local = not any(is_named(name, plain) for name in (*table.names, *table.long_names))
+    local = local and all(len(chooser.candidates(table, role)) == 1 for role in _DEGREES)
+    pairs = asked or ([_DEGREES, _METRES] if geographic or local else [_METRES, _DEGREES])
     absent = []
     for pair in pairs:
         first, second = (chooser.find(table, role) for role in pair)

@@ -26,6 +26,7 @@ _LINE_WITH_CONTROL = re.compile(rf"^[^\n{_CONTROL}]*+[{_CONTROL}].*", re.MULTILI
 _PADDED = re.compile(rf"\s*+[#/!%>].*|[A-Za-z][^{_CONTROL}]*+[\s{_CONTROL}]*+")
 # The text, its rows and their numbers are all held at once.
 _MEMORY_A_BYTE = 5
+_TAIL, _LINES = 20_000, 20  # the characters and lines that a last value is compared with
 
 
 def read_text(path: FilePath, notes: Notes, most_lines: int | None = None) -> str:
@@ -35,6 +36,12 @@ def read_text(path: FilePath, notes: Notes, most_lines: int | None = None) -> st
 
 
 def text_of(source: Source, notes: Notes, most_lines: int | None = None) -> str:
+    """Give a file as `decoded` does, and check that its last value is whole."""
+    check_last_value(text := decoded(source, notes, most_lines), source, notes)
+    return text
+
+
+def decoded(source: Source, notes: Notes, most_lines: int | None = None) -> str:
     """Give a file as text with Unix line ends and plain digits, spaces and minus signs."""
     _check_size(source, most_lines or limits.ROWS)
     text = plain(_decode(source.path.read_bytes(), notes).rstrip("\x1a\0"))  # DOS end-of-file mark
@@ -45,12 +52,19 @@ def text_of(source: Source, notes: Notes, most_lines: int | None = None) -> str:
         text = _LINE_WITH_CONTROL.sub(_without_padding, text)
     if not text or text.isspace():
         raise ValueError("The file is empty. Export or copy it again.")
-    if text[-1].isdigit():
-        notes.add(
-            f"{source.path.name} has no line end after its last value, which was taken to be "
-            "complete."
-        )
     return text
+
+
+def check_last_value(text: str, source: Source, notes: Notes) -> None:
+    """Doubt a last value with no line end, most of all if those above it have more decimals."""
+    if not re.search(r"\d\.?\Z", text[-2:]):
+        return
+    found = f"{source.path.name} has no line end after its last value"
+    *above, last = map(len, re.findall(r"(?m)\d(?:\.(\d*))?[ \r]*$", text[-_TAIL:])[-_LINES:])
+    if len(above) >= 3 and min(above) == max(above) > last:
+        notes.warn(f"{found}, which has fewer decimals than the rest. It may be cut short.")
+    else:
+        notes.add(f"{found}, which was taken to be complete.")
 
 
 def plain(text: str) -> str:

@@ -84,7 +84,9 @@ def read_times(table: Table, chooser: ColumnChooser, notes: Notes) -> Times:
         if "1970" in form or "spreadsheet" in form:
             return Times([seconds], True, np.zeros(len(cells)) if "1970" in form else zone)
     if days is None and date is not None and date != at:
-        days = _read_days(_cells(table, date), table.lines, table.label(date))
+        dates = _cells(table, date)
+        footer = (cells == "") & ~dates.str.contains(r"\d")  # such as a row of totals
+        days = _read_days(dates.mask(footer, ""), table.lines, table.label(date))
     if days is None:
         return Times([_past_midnight(seconds)], False, zone)
     return Times([_on_days(way, seconds) for way in days], True, zone)
