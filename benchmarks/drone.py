@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 import simpeg_magmodulus as mm
 from harness import main, table, together
 
-SEEDS = range(6)  # the defaults were chosen on seeds from 100
+SEEDS = range(10, 20)  # the defaults were chosen on seeds from 100
 FIELD, SUSCEPTIBILITY = (50_000, 65, 5), 1.0
 SIDE, HEIGHT, SPACING, STEP = 30.0, 1.0, 1.5, 0.25  # metres
 COUNT, APART, DEPTHS, MOMENTS = 20, 3.0, (0.3, 1.0), (1.0, 10.0)  # the last in A m²

@@ -40,6 +40,9 @@ class SimplifyBodies(LevelSetDirective):
     sphere, a cube, and ellipsoids and prisms, if that fits the data as well, or else keeps its
     free form. Shapes stay underground and honour the drill holes.
 
+    If `EstimateMagnetization` gives each body its own direction, small and dim bodies then give way
+    to a ball for each compact object in the data, provided that this is more probable.
+
     Problems with over 150 bodies or 60,000 filled cells are left as they are, and solids are tried
     only for up to 30 bodies. Against a learned background, all keep their free forms, too, if:
 
