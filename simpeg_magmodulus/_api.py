@@ -26,11 +26,14 @@ from ._reading.drill_holes import read_drill_holes
 from ._reading.survey import read_survey
 from ._reading.topography import read_topography
 from ._reading.ubc_mesh import read_mesh, read_model
-from ._results.result import Ensemble, Result, load_result
+from ._results.loading import load_result
+from ._results.posterior import Posterior
+from ._results.result import Ensemble, Result
 from ._workflow.conversion import to_modulus
 from ._workflow.district.tiles import invert_tiles
 from ._workflow.ensemble import invert_ensemble
 from ._workflow.invert import invert
+from ._workflow.posterior.invert import invert_posterior
 from ._writing.export import write_outputs
 from ._writing.pictures.curves import plot_convergence, plot_misfit
 from ._writing.pictures.maps import plot_data
@@ -55,6 +58,7 @@ __all__ = [
     "MagModulusWarning",
     "ModulusReceiver",
     "NewtonFinish",
+    "Posterior",
     "RecordHistory",
     "RemoveSpecks",
     "Result",
@@ -70,6 +74,7 @@ __all__ = [
     "default_directives",
     "invert",
     "invert_ensemble",
+    "invert_posterior",
     "invert_tiles",
     "load_result",
     "plot_convergence",

@@ -71,7 +71,8 @@ def public_objects():
 
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    text = str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    return re.sub(r"<class '(.*?)'>", r"\1", text)
 
 
 def commands():

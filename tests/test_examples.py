@@ -41,10 +41,17 @@ def inverted():
     return run(mm.invert, IMPORTED)
 
 
+@pytest.fixture(scope="module")
+def sampled(inverted):
+    return run(mm.invert_posterior, inverted)["posterior"]
+
+
 @pytest.mark.parametrize("name", NAMES)
-def test_the_examples_of(name, inverted, tmp_path, monkeypatch):
+def test_the_examples_of(name, inverted, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     names, item = inverted | {"data": deepcopy(inverted["data"])}, NAMES[name]
+    if "posterior" in item.__doc__.partition("Examples")[2]:
+        names["posterior"] = request.getfixturevalue("sampled")
     if "problem" in item.__doc__ or "optimizer" in item.__doc__:
         names = run(mm.StochasticLevelSet, names)
         names["optimizer"]._callback = None  # or SimPEG prints that a second run has replaced it

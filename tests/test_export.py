@@ -8,7 +8,7 @@ import pytest
 from discretize import TensorMesh
 
 from made_results import drill, make_ensemble, make_result
-from simpeg_magmodulus._results.result import load_result
+from simpeg_magmodulus import load_result
 from simpeg_magmodulus._writing import export
 from simpeg_magmodulus._writing.export import OUTPUTS, check_directory, write_outputs
 from simpeg_magmodulus._writing.tables import write_csv
@@ -30,7 +30,7 @@ def run(tmp_path_factory):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr(export, "write_report", lambda result, path, true_model: path.touch())
+    monkeypatch.setattr(export, "write_report", lambda result, path, **_: path.touch())
 
 
 def names(directory):

@@ -7,8 +7,9 @@ import pytest
 from discretize import TensorMesh
 
 from made_results import CORNER, ball, drill, make_ensemble, make_result
+from simpeg_magmodulus import load_result
 from simpeg_magmodulus._basics.archive import write_archive
-from simpeg_magmodulus._results.result import FORMAT_VERSION, Ensemble, Result, load_result
+from simpeg_magmodulus._results.result import FORMAT_VERSION, Ensemble, Result
 
 
 def assert_same(loaded, saved):

@@ -23,6 +23,12 @@ PathLike = str | os.PathLike[str]
 _PAUSES = (0.02, 0.1, 0.5)
 
 
+class OtherKindError(ValueError):
+    """A sound file holds the kind of thing that is `found`, not the kind that was asked for."""
+
+    found = ""
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only if the block completes."""
@@ -89,7 +95,9 @@ def read_archive(
         except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds between them
             raise ValueError(f"{path} is damaged, or is not a saved {kind}.") from error
     if found != f"simpeg_magmodulus.{kind}":
-        raise ValueError(f"{path} holds a {found}, not a {kind}.")
+        other = OtherKindError(f"{path} holds a {found}, not a {kind}.")
+        other.found = found
+        raise other
     if found_version > version:
         raise ValueError(
             f"{path} has format version {found_version}; this release reads up to {version}. "

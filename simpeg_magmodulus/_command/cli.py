@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = vars(parser.parse_args(words))
     command, quiet = options.pop("command"), options.pop("quiet")
     if (
-        command in ("invert", "tiles")
+        command in ("invert", "posterior", "tiles")
         and options["susceptibility"] is None
         and not options["rocks"]
     ):
@@ -68,8 +68,9 @@ def make_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
     invert = add_command("invert", "invert a survey file, and write a report")
+    posterior = add_command("posterior", "give the chance of a target at each place; plan holes")
     tiles = add_command("tiles", "invert a district in overlapping tiles, and rank its bodies")
-    for command in invert, tiles:
+    for command in invert, posterior, tiles:
         command.add_argument(
             "--susceptibility",
             type=float,
@@ -87,6 +88,20 @@ def make_parser() -> argparse.ArgumentParser:
     tiles.add_argument(
         "--size", type=float, default=5000, metavar="M", help="of a tile's side (default: 5000)"
     )
+    tiles.add_argument("--chances", action="store_true", help="give each body its chance")
+    for command in posterior, tiles:
+        command.add_argument(
+            "--spread",
+            type=float,
+            default=2,
+            metavar="FACTOR",
+            help="within which the susceptibility is right, four times in five (default: 2)",
+        )
+    add = posterior.add_argument
+    add("--chains", type=int, default=4, metavar="N", help="more steady the chances (default: 4)")
+    add("--holes", type=int, metavar="N", help="plan so many drill holes")
+    add("--max-length", type=float, metavar="M", help="of a planned hole (default: 500)")
+    add("--min-dip", type=float, metavar="DEG", help="below the horizontal (default: 60)")
 
     ensemble = add_command("ensemble", "invert over a range of susceptibilities, seeds and starts")
     add = ensemble.add_argument
@@ -114,18 +129,19 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="of the shuffling (default: 0)",
     )
-    for command in ensemble, tiles:
+    for command in posterior, ensemble, tiles:
         command.add_argument(
             "--scheduler", dest="client", metavar="ADDRESS", help="of a Dask cluster to run on"
         )
 
-    for command in invert, ensemble, tiles:
+    for command in invert, posterior, ensemble, tiles:
         _add_survey_arguments(command)
         _add_model_arguments(command, one_mesh=command is not tiles)
         _add_run_arguments(command, "run").add_argument(
             "--resume", action="store_true", help="go on from the checkpoint of a broken run"
         )
-    _add_gravity_arguments(invert)
+    for command in invert, posterior:
+        _add_gravity_arguments(command)
     _add_run_arguments(add_command("demo", "invert a synthetic case; needs no data"), "demo")
     return parser
 

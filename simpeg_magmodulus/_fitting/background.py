@@ -39,7 +39,7 @@ _EVIDENCE, _LEAST_SHARE, _PLAIN_SHARE = 25.0, 0.01, 0.25
 _TEXTURE_RANGE = 0.005, 0.1
 # Only its size is learned, and it is spread thus over white noise and the three layers. Real
 # readings are so smooth that a learned spectrum would have the bodies fit nothing but fine detail.
-_TEXTURE_SPECTRUM = 0.2, 0.3, 0.5, 0.8
+TEXTURE_SPECTRUM = 0.2, 0.3, 0.5, 0.8
 OVER = 0.2  # stations are over the bodies where their field is this share of its largest
 _CONTRAST = 2.0  # the background over the bodies may by chance be this many times that elsewhere
 # The ground's activity is measured at spacings above this many of the shallowest layer's depths,
@@ -179,7 +179,7 @@ class Channel:
         if self.position_errors is None:  # which leave an excess of their own
             texture = max(texture, _excess(covariance, residual[self.data]))
         texture = np.clip(texture, *_TEXTURE_RANGE)
-        variances[covariance.textures] = (texture * np.array(_TEXTURE_SPECTRUM)) ** 2
+        variances[covariance.textures] = (texture * np.array(TEXTURE_SPECTRUM)) ** 2
         return variances if share > _LEAST_SHARE or self.position_errors else np.zeros(0)
 
     def activity(

@@ -145,12 +145,7 @@ class Result:
         (n,) numpy.ndarray of int
             The body's number in `bodies`, or 0.
         """
-        at = check_finite("points", points)
-        if at.size and (at.ndim > 2 or at.shape[-1:] != (3,)):
-            raise ValueError(
-                f"points must be (n, 3) eastings, northings and elevations, got shape {at.shape}."
-            )
-        return numbers_at(self, at.reshape(-1, 3))
+        return numbers_at(self, check_queries(points))
 
     def on_mesh(self, mesh: TensorMesh | TreeMesh) -> np.ndarray:
         """Average the susceptibility by volume onto another mesh, as a start or a reference model.
@@ -302,6 +297,16 @@ class Ensemble:
         return f"<Ensemble: {len(self.members)} members, {len(self.bodies)} bodies>"
 
 
+def check_queries(points: ArrayLike) -> np.ndarray:
+    """Return none, one or many points as (n, 3) rows."""
+    at = check_finite("points", points)
+    if at.size and (at.ndim > 2 or at.shape[-1:] != (3,)):
+        raise ValueError(
+            f"points must be (n, 3) eastings, northings and elevations, got shape {at.shape}."
+        )
+    return at.reshape(-1, 3)
+
+
 def by_survey(result: Result) -> dict[int, Result]:
     """Return, by its number, the result with the data of each survey alone."""
     labels = result.survey_labels
@@ -313,27 +318,10 @@ def by_survey(result: Result) -> dict[int, Result]:
     }
 
 
-def load_result(path: PathLike) -> Result | Ensemble:
-    """Read what `Result.save` or `Ensemble.save` wrote.
-
-    Parameters
-    ----------
-    path : str or os.PathLike
-        The file.
-
-    Returns
-    -------
-    Result or Ensemble
-        Whichever was saved.
-
-    Examples
-    --------
-    >>> result.save("result.npz")
-    >>> mm.load_result("result.npz").bodies.equals(result.bodies)
-    True
-    """
+def load_bodies(path: PathLike) -> Result | Ensemble:
+    """Read what `Result.save` or `Ensemble.save` wrote."""
     header, arrays = read_archive(path, "result", FORMAT_VERSION)
-    value = _unpack(header["content"], "result", arrays)
+    value = unpack(header["content"], "result", arrays)
     if header["version"] == 1:
         _from_version_1(value.reference if isinstance(value, Ensemble) else value)
     return value
@@ -342,11 +330,11 @@ def load_result(path: PathLike) -> Result | Ensemble:
 def _save(value: Result | Ensemble, path: PathLike, overwrite: bool) -> None:
     refuse_existing(path, overwrite)
     arrays: dict[str, np.ndarray] = {}
-    content = _pack(value, "result", arrays)
+    content = pack(value, "result", arrays)
     write_archive(path, "result", FORMAT_VERSION, {"content": content}, arrays, compress=True)
 
 
-def _pack(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def pack(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     """Describe `value` in JSON, moving its arrays into `arrays`."""
     if isinstance(value, np.ndarray):
         arrays[name] = value.astype(str) if value.dtype == object else value
@@ -365,18 +353,18 @@ def _pack(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, Any
         )
     else:
         return {"type": "tuple" if isinstance(value, tuple) else "json", "value": value}
-    packed = {key: _pack(part, f"{name}.{key}", arrays) for key, part in parts.items()}
+    packed = {key: pack(part, f"{name}.{key}", arrays) for key, part in parts.items()}
     return {"type": kind, "parts": packed}
 
 
-def _unpack(node: dict[str, Any], name: str, arrays: dict[str, np.ndarray]) -> Any:
-    """Undo `_pack`."""
+def unpack(node: dict[str, Any], name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """Undo `pack`."""
     kind = node["type"]
     if kind == "array":
         return arrays[name]
     if "value" in node:
         return tuple(node["value"]) if kind == "tuple" else node["value"]
-    parts = {key: _unpack(part, f"{name}.{key}", arrays) for key, part in node["parts"].items()}
+    parts = {key: unpack(part, f"{name}.{key}", arrays) for key, part in node["parts"].items()}
     if kind == "table":
         return pd.DataFrame(parts)
     if kind == "mesh":

@@ -17,7 +17,7 @@ from .._basics.checks import check_count
 from .._basics.compiling import announcing_compilation
 from .._basics.errors import MagModulusWarning
 from .._fitting.rocks import Rock
-from .._results.result import Ensemble, Result, load_result
+from .._results.result import Ensemble, Result, load_bodies
 from . import version_1
 from .checkpoint import is_same_member, require_same
 from .invert import check_start
@@ -155,7 +155,7 @@ def _saved(folder: Path, resume: bool) -> dict[int, Result]:
     paths = {p.stem.removeprefix("member"): p for p in folder.glob("member*.npz")}
     if paths and not resume:
         raise FileExistsError(f"The checkpoint {folder} exists. Resume from it, or delete it.")
-    members = {int(number): load_result(p) for number, p in paths.items() if number.isdecimal()}
+    members = {int(number): load_bodies(p) for number, p in paths.items() if number.isdecimal()}
     return {number: member for number, member in members.items() if isinstance(member, Result)}
 
 

@@ -138,13 +138,7 @@ def invert(
     (1, -125)
     """
     material = check_material(susceptibility)
-    if resume and checkpoint is None:
-        raise ValueError("resume needs the checkpoint to resume from.")
-    if random_seed is None and checkpoint is not None:
-        raise ValueError("A run with a checkpoint needs a random_seed, so that it can be repeated.")
-    if random_seed is None:
-        random_seed = int(np.random.default_rng().integers(2**31))
-    seed = check_count("random_seed", random_seed, 0)
+    seed = check_seed(random_seed, checkpoint, resume)
     keeper = None if checkpoint is None else Checkpoint(checkpoint, resume)
     problem = prepare(
         data,
@@ -174,6 +168,17 @@ def invert(
     for message in result.warnings:
         warnings.warn(message, MagModulusWarning, stacklevel=2)
     return result
+
+
+def check_seed(random_seed: int | None, checkpoint: PathLike | None, resume: bool) -> int:
+    """Return the seed of a run, which must be given if the run is to be resumed."""
+    if resume and checkpoint is None:
+        raise ValueError("resume needs the checkpoint to resume from.")
+    if random_seed is None and checkpoint is not None:
+        raise ValueError("A run with a checkpoint needs a random_seed, so that it can be repeated.")
+    if random_seed is None:
+        random_seed = int(np.random.default_rng().integers(2**31))
+    return check_count("random_seed", random_seed, 0)
 
 
 def check_start(

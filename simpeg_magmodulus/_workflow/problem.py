@@ -87,6 +87,8 @@ class Problem:
     others: tuple[Survey, ...] = ()
     #: How `mesh` stands in for a TreeMesh, if one was given.
     resampling: Resampling | None = None
+    #: Points on the ground, if any are known.
+    topography: np.ndarray | None = None
 
     @cached_property
     def surveys(self) -> tuple[Survey, ...]:
@@ -367,6 +369,7 @@ def prepare(
         number=lead.number,
         others=others,
         resampling=resampling,
+        topography=points,
     )
     forward = problem.simulation(data, chi_map).forward
     more = [problem.other_simulation(s, chi_map).forward for s in others if s.kind == "magnetic"]

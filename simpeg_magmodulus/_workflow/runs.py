@@ -1,6 +1,6 @@
 """What the command does: from files, through the public calls, to a folder of outputs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,12 +18,16 @@ from .._reading.drill_holes import read_drill_holes
 from .._reading.gravity import read_gravity
 from .._reading.survey import read_survey
 from .._reading.ubc_mesh import read_mesh, read_model
+from .._results.posterior import MAX_LENGTH, MIN_DIP, Posterior, check_plan
 from .._results.result import Ensemble, Result
-from .._writing.export import OUTPUTS, check_directory, write_outputs
+from .._writing.export import OUTPUTS, check_directory, posterior_outputs, write_outputs
+from .._writing.pictures.odds import percent
 from .._writing.pictures.summary import plot_summary
 from .district.tiles import run_district
 from .ensemble import invert_ensemble
 from .invert import invert
+from .posterior.chains import CHECKPOINT_FILES
+from .posterior.invert import invert_posterior
 from .progress import bodies_found
 
 _READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height", "base_station"
@@ -72,16 +76,20 @@ def run_survey(
     steps: int | None = None,
     **options: Any,
 ) -> str:
-    """Invert a file, as an ensemble if there are `steps`; write the outputs; return a summary."""
-    folder = Path(out)
-    checkpoint = folder / ("checkpoint.npz" if steps is None else "checkpoint")
+    """Invert a file, write the outputs, and return a summary.
+
+    With `steps` the run is an ensemble, and with ``chains`` among the options a posterior.
+    """
+    folder, sampled, plan = Path(out), "chains" in options, _plan(options)
+    more = posterior_outputs(bool(plan)) if sampled else ()
+    checkpoint = folder / ("checkpoint" if sampled or steps is not None else "checkpoint.npz")
     overwrite = overwrite or (resume and checkpoint.exists())  # it may have broken while writing
-    check_directory(folder, overwrite)
+    _protect(folder, options, survey, mesh, start, more=more)
+    check_directory(folder, overwrite, more)
     if checkpoint.exists() and not overwrite:
         raise FileExistsError(
             f"{folder} holds an unfinished run. Add --resume to go on, or --overwrite to restart."
         )
-    _protect(folder, options, survey, mesh, start)
     if start is not None and mesh is None:
         raise ValueError("--start needs the --mesh that it refers to.")
     given = [Rock(**rock) for rock in rocks]
@@ -97,6 +105,12 @@ def run_survey(
     result: Result | Ensemble
     with _checkpointing(checkpoint, resume):
         options |= {"checkpoint": checkpoint, "resume": resume}
+        if sampled:
+            posterior = invert_posterior(data, materials[0], starting_model=model, **options)
+            posterior.result.settings |= settings
+            holes = posterior.plan_holes(**plan) if plan else None
+            report = write_outputs(posterior, folder, overwrite=overwrite, holes=holes)
+            return _odds(posterior, holes, report)
         if steps is None:
             result = single = invert(data, materials[0], starting_model=model, **options)
         else:
@@ -133,10 +147,26 @@ def run_tiles(
     return f"{bodies_found(len(bodies))}. Map: {Path(out) / 'report.html'}"
 
 
-def _protect(folder: Path, options: dict[str, Any], *inputs: str | None) -> None:
+def _plan(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the checked arguments of `plan_holes` from the options."""
+    count, length, dip = (options.pop(name, None) for name in ("holes", "max_length", "min_dip"))
+    if count is None:
+        if (length, dip) != (None, None):
+            raise ValueError("--max-length and --min-dip need the --holes that they refer to.")
+        return {}
+    check_count("--holes", count)
+    length, dip = MAX_LENGTH if length is None else length, MIN_DIP if dip is None else dip
+    return dict(
+        zip(("count", "max_length", "min_dip"), check_plan(count, length, dip), strict=True)
+    )
+
+
+def _protect(
+    folder: Path, options: dict[str, Any], *inputs: str | None, more: Sequence[str] = ()
+) -> None:
     inputs += options["topography"], options["base_station"], *(options["drill_holes"] or ())
     inputs += (options.get("gravity"),)
-    outputs = [(folder / name).resolve() for name in (*OUTPUTS, "tiles.csv")]
+    outputs = [(folder / name).resolve() for name in (*OUTPUTS, *more, "tiles.csv")]
     for name in filter(None, inputs):
         if Path(name).resolve() in outputs:
             raise ValueError(f"The input {name} would be overwritten. Choose another --out.")
@@ -237,10 +267,20 @@ def _remove(path: Path) -> None:
     if not path.is_dir():
         path.unlink(missing_ok=True)
         return
-    for member in path.glob("*member*.npz"):
-        member.unlink()
+    for pattern in "*member*.npz", *CHECKPOINT_FILES:
+        for member in path.glob(pattern):
+            member.unlink()
     with suppress(OSError):
         path.rmdir()
+
+
+def _odds(posterior: Posterior, holes: Any, report: Path) -> str:
+    chances = posterior.targets["chance"]
+    likely = ", ".join(map(percent, chances[chances > 0.5]))
+    lines = [f"Chances of the likely targets: {likely}." if likely else "No target is likely."]
+    if holes is not None and len(holes):
+        lines.append(f"Chances that the holes hit: {', '.join(map(percent, holes['chance']))}.")
+    return f"{' '.join(lines)} Report: {report}"
 
 
 def _summary(result: Result, report: Path) -> str:

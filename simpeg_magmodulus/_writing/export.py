@@ -5,23 +5,28 @@ import logging
 import os
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from discretize import TensorMesh
 
 from .._basics.archive import PathLike, atomic
 from .._basics.errors import MagModulusWarning
 from .._basics.extras import MissingExtraError
 from .._basics.lock import holding
+from .._results.drilling import NO_HOLES, hole_names
+from .._results.posterior import Posterior, holes_for
 from .._results.result import Ensemble, Result
 from .dxf import write_dxf
 from .geoh5 import write_geoh5
 from .geojson import write_geojson
+from .pictures.region import reference_of
 from .pictures.report import write_report
 from .surfaces import body_surfaces, on_grid, write_obj
 from .tables import data_table, write_csv
@@ -45,18 +50,25 @@ OUTPUTS = (
     "bodies.dxf",
     "bodies.geojson",
 )
+# A user's own files may well have these names, so they count only where a posterior writes them.
+POSTERIOR_OUTPUTS = "chance.mod", "targets.csv", "holes.csv"
 
 Writer = Callable[[Path], object]
 _LOGGER = logging.getLogger("simpeg_magmodulus")
 
 
-def check_directory(directory: PathLike, overwrite: bool = False) -> None:
+def posterior_outputs(with_holes: bool) -> tuple[str, ...]:
+    """Return the files that a posterior adds."""
+    return POSTERIOR_OUTPUTS if with_holes else POSTERIOR_OUTPUTS[:-1]
+
+
+def check_directory(directory: PathLike, overwrite: bool = False, more: Sequence[str] = ()) -> None:
     """Raise now if `write_outputs` would refuse this directory. Nothing is created."""
     directory = Path(directory)
     nearest = next(path for path in (directory, *directory.parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise NotADirectoryError(f"Cannot write to {directory}: {nearest} is not a directory.")
-    found = [name for name in OUTPUTS if os.path.lexists(directory / name)]
+    found = [name for name in (*OUTPUTS, *more) if os.path.lexists(directory / name)]
     for name in found:
         if (directory / name).is_dir():
             raise IsADirectoryError(f"Cannot write {directory / name}: it is a directory.")
@@ -72,11 +84,12 @@ def check_directory(directory: PathLike, overwrite: bool = False) -> None:
 
 
 def write_outputs(
-    result: Result | Ensemble,
+    result: Result | Ensemble | Posterior,
     directory: PathLike,
     *,
     overwrite: bool = False,
     true_model: np.ndarray | None = None,
+    holes: Any = None,
 ) -> Path:
     """Write the models, surfaces, tables, settings and report of a run.
 
@@ -86,15 +99,19 @@ def write_outputs(
 
     Parameters
     ----------
-    result : Result or Ensemble
+    result : Result, Ensemble or Posterior
         What to write. An ensemble gives the files of its reference member, and also
-        ``frequency.mod``, ``members.csv`` and ``spread.csv``.
+        ``frequency.mod``, ``members.csv`` and ``spread.csv``. A posterior gives those of its
+        result, and also ``chance.mod`` and ``targets.csv``.
     directory : str or os.PathLike
         Where to write. It is created if need be.
     overwrite : bool, optional
         Replace an earlier run's outputs. Files with other names are left alone.
     true_model : (n_cells,) numpy.ndarray, optional
         Known bodies to outline in the report, positive inside.
+    holes : pandas.DataFrame, optional
+        With a posterior, holes as for `Posterior.holes`. They go into ``holes.csv``, the report,
+        and the geoh5, DXF and GeoJSON files.
 
     Returns
     -------
@@ -107,11 +124,12 @@ def write_outputs(
     >>> os.path.exists("run/bodies.csv")
     True
     """
-    directory = Path(directory)
-    check_directory(directory, overwrite)
+    directory, holes = Path(directory), holes_for(result, holes)
+    more = posterior_outputs(holes is not None) if isinstance(result, Posterior) else ()
+    check_directory(directory, overwrite, more)
     with holding(directory):
         _write(directory / "result.npz", lambda path: result.save(path, overwrite=overwrite))
-        writers = _writers(result, true_model)
+        writers = _writers(result, true_model, holes)
         _remove_earlier_run(directory, writers)
         written, missing = {}, {}
         for name, write in writers.items():
@@ -124,9 +142,12 @@ def write_outputs(
     return written["report.html"]
 
 
-def _writers(result: Result | Ensemble, true_model: np.ndarray | None) -> dict[str, Writer]:
+def _writers(
+    result: Result | Ensemble | Posterior, true_model: np.ndarray | None, holes: pd.DataFrame | None
+) -> dict[str, Writer]:
     """Return what writes each file but ``result.npz``, in the order to write them."""
-    single = result.reference if isinstance(result, Ensemble) else result
+    single, drawn = reference_of(result), NO_HOLES if holes is None else holes
+    settings = dict(single.settings)
     mesh, data, surfaces = single.mesh, data_table(single), cache(lambda: body_surfaces(single))
     models = {
         "susceptibility": single.susceptibility,
@@ -136,7 +157,7 @@ def _writers(result: Result | Ensemble, true_model: np.ndarray | None) -> dict[s
         "drill_hole": single.inside.astype(int) - single.outside,
     }
     writers: dict[str, Writer] = {
-        "settings.json": lambda path: _write_lines(path, [json.dumps(single.settings, indent=2)]),
+        "settings.json": lambda path: _write_lines(path, [json.dumps(settings, indent=2)]),
         "mesh.msh": lambda path: _write_ubc_mesh(path, mesh),
         "model.sus": lambda path: _write_ubc_model(path, mesh, single.susceptibility),
         "bodies.csv": lambda path: write_csv(path, single.bodies),
@@ -150,14 +171,26 @@ def _writers(result: Result | Ensemble, true_model: np.ndarray | None) -> dict[s
             "members.csv": lambda path: write_csv(path, result.members),
             "spread.csv": lambda path: write_csv(path, result.bodies),
         }
+    if isinstance(result, Posterior):
+        models = {"chance": result.probability, **models}
+        settings |= result.settings | {"posterior_files": posterior_outputs(holes is not None)}
+        writers |= {
+            "chance.mod": lambda path: _write_ubc_model(path, mesh, result.probability.round(4)),
+            "targets.csv": lambda path: write_csv(path, result.targets),
+        }
+    if holes is not None:
+        named = pd.DataFrame({"hole": hole_names(holes)}, holes.index)
+        writers["holes.csv"] = lambda path: write_csv(
+            path, named.assign(**holes.rename(columns=str))
+        )
     crs = single.settings.get("crs")
     return writers | {
         "model.vtr": lambda path: write_vtr(path, mesh, models),
         "bodies.obj": lambda path: write_obj(path, surfaces()),
-        "report.html": lambda path: write_report(result, path, true_model=true_model),
-        "model.geoh5": lambda path: write_geoh5(path, mesh, models, surfaces(), data),
-        "bodies.dxf": lambda path: write_dxf(path, surfaces()),
-        "bodies.geojson": lambda path: write_geojson(path, surfaces(), single.bodies, crs),
+        "report.html": lambda path: write_report(result, path, true_model=true_model, holes=holes),
+        "model.geoh5": lambda path: write_geoh5(path, mesh, models, surfaces(), data, drawn),
+        "bodies.dxf": lambda path: write_dxf(path, surfaces(), drawn),
+        "bodies.geojson": lambda path: write_geojson(path, surfaces(), single.bodies, crs, drawn),
     }
 
 
@@ -181,7 +214,10 @@ def _write(path: Path, write: Writer) -> Path:
 
 def _remove_earlier_run(directory: Path, writers: dict[str, Writer]) -> None:
     """Remove what does not belong to the new ``result.npz``, so that two runs never mix."""
-    for name in OUTPUTS:
+    listed = []
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        listed = list(json.loads((directory / "settings.json").read_bytes())["posterior_files"])
+    for name in (*OUTPUTS, *(n for n in POSTERIOR_OUTPUTS if n in listed or n in writers)):
         try:
             if name != "result.npz":
                 (directory / name).unlink(missing_ok=True)

@@ -15,11 +15,13 @@ from discretize import TensorMesh
 
 from .._basics.archive import PathLike, atomic
 from .._basics.extras import import_extra
+from .._results.drilling import ODDS, named_ends
 from .surfaces import Surface, on_grid
 
 _TYPES = {
     "Workspace": "{dd99b610-be92-48c0-873c-5b5946ea2840}",
     "Points": "{202c5db1-a56d-4004-9cad-baafd8899406}",
+    "Curve": "{6a057fdc-b355-11e3-95be-fd84a7ffcb88}",
     "Surface": "{f26feba3-aded-494b-b9e9-b2bbcbe298e1}",
     "Block model": "{b020a277-90e2-4cd7-84d6-612ee3f25051}",
 }
@@ -34,8 +36,9 @@ def write_geoh5(
     models: Mapping[str, np.ndarray],
     surfaces: Mapping[int, Surface],
     data: pd.DataFrame,
+    holes: pd.DataFrame,
 ) -> None:
-    """Write a block model, a surface for each body, and points for each component of `data`."""
+    """Write a block model, a surface for each body, points for each component, and holes."""
     h5py = import_extra("h5py", "Writing geoh5")
     with atomic(path) as temporary, h5py.File(temporary, "w") as file:
         workspace = _Workspace(file.create_group("GEOSCIENCE"))
@@ -50,6 +53,11 @@ def write_geoh5(
         for body, surface in surfaces.items():
             triangles = workspace.add_object("Surface", f"body_{body}", surface.vertices)
             triangles["Cells"] = surface.faces.astype("<i4")
+        for k, (name, ends) in enumerate(named_ends(holes)):
+            curve = workspace.add_object("Curve", name, np.array(ends))
+            curve["Cells"] = np.array([[0, 1]], "<i4")
+            for odds in ODDS:
+                workspace.add_data(curve, odds, holes[odds].to_numpy(float)[[k]], "Cell")
         axes = ["easting", "northing", "elevation"]
         for component, rows in data.groupby("component", sort=False):
             points = workspace.add_object("Points", f"data_{component}", rows[axes].to_numpy())

@@ -73,6 +73,14 @@ def cell_surface(mesh: TensorMesh, cells: np.ndarray) -> Surface:
     return Surface(_to_metres(mesh, (inner + outer) / 2), faces)
 
 
+def level_surface(mesh: TensorMesh, values: np.ndarray, level: float) -> Surface:
+    """Return the closed surface around the cells whose values, never negative, exceed `level`."""
+    inner, outer, faces = _triangulate(on_grid(mesh, values) > level)
+    high, low = (np.pad(on_grid(mesh, values), 1)[tuple(at.T + 1)] for at in (inner, outer))
+    share = ((high - level) / (high - low))[:, None]
+    return Surface(_to_metres(mesh, inner + share * (outer - inner)), faces)
+
+
 def write_obj(path: PathLike, surfaces: dict[int, Surface]) -> None:
     """Write one object a body, with every digit of its coordinates."""
     with atomic(path) as temporary, temporary.open("w", encoding="ascii") as file:

@@ -43,7 +43,7 @@ class _Piece:
 
 
 def merge(tiles: list[Tile], records: dict[str, Record]) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """Return the district's bodies, largest first, and the (n, 3) cells of each.
+    """Return the district's bodies, likeliest and then largest first, and the (n, 3) cells of each.
 
     A body that one tile sees whole keeps that tile's row. A longer one is summed over its tiles,
     with weights that add up to one at every place.
@@ -55,7 +55,7 @@ def merge(tiles: list[Tile], records: dict[str, Record]) -> tuple[pd.DataFrame, 
         for p in _pieces(tile, tiles, records[tile.name])
     ]
     found = [body for group in _groups(pieces) for body in _bodies(group, tiles)]
-    found.sort(key=lambda body: -body[0]["susceptibility_volume"])
+    found.sort(key=lambda b: (-round(b[0].get("chance", 1), 1), -b[0]["susceptibility_volume"]))
     columns = [*next(iter(records.values())).bodies, "tile", "tile_body", "tiles"]
     table = pd.DataFrame([row for row, _ in found], columns=columns)
     table["body"] = np.arange(1, len(table) + 1)
@@ -166,4 +166,6 @@ def _joined(lead: _Piece, group: list[_Piece]) -> tuple[dict[str, Any], np.ndarr
         "open_below": any(piece.row["open_below"] for piece in group),
         **dict(zip(_AXES + _EXTENTS, [*centre, *high - low], strict=True)),
     }
+    if "chance" in lead.row:
+        row["chance"] = max(piece.row["chance"] for piece in group)
     return lead.row | row | _source(lead, group), np.vstack(kept)

@@ -23,6 +23,7 @@ from ..._writing.pictures.district import write_district
 from ..._writing.tables import write_csv
 from ..conversion import unpack
 from ..physics import Material, check_against_survey, check_material
+from ..posterior.invert import SPREAD, check_spread, prepare_posterior
 from ..problem import prepare
 from ..progress import Progress, bodies_found
 from ..start import STYLES
@@ -46,6 +47,8 @@ def invert_tiles(
     progress: bool = True,
     *,
     overwrite: bool = False,
+    chances: bool = False,
+    spread: float = SPREAD,
     **options: Any,
 ) -> pd.DataFrame:
     """Invert a district in overlapping tiles, each with its own mesh and background.
@@ -71,6 +74,11 @@ def invert_tiles(
         Show the tiles done and the time left on standard error.
     overwrite : bool, optional
         Start afresh, in place of the run that `folder` holds. That stays until a new tile is done.
+    chances : bool, optional
+        Sample a posterior in each tile that has a body. The table gains each body's ``chance`` of
+        meeting a target somewhere, and is ranked by it. It takes about three times as long.
+    spread : float, optional
+        With `chances`, as for `invert_posterior`.
     **options
         Those of `invert`, except the ones that refer to one mesh. Drill holes go to the tiles that
         hold them.
@@ -93,6 +101,7 @@ def invert_tiles(
     >>> table["tile"].tolist()
     ['E1N1']
     """
+    options |= {"chances": chances, "spread": spread}
     return run_district(
         data, susceptibility, folder, size, client, progress, overwrite, options, {}
     )
@@ -161,6 +170,11 @@ class _District:
         self._layout, observed, deviations = unpack(data)
         self._data, self._material = as_survey_data(data), material
         self._weighted, layout = deviations is not None, self._layout
+        given = dict(given)
+        spread, chances = check_spread(given.pop("spread")), given.pop("chances")
+        if spread != SPREAD and not chances:
+            raise ValueError("spread is that of the chances. Ask for them too (--chances).")
+        self._spread = spread if chances else None
         self._seed, self._start, self._options = _check_options(given)
         ground = self._options.pop("topography")
         ground = self._data.topography if ground is None else ground
@@ -187,6 +201,7 @@ class _District:
         # Defaults are left out, so that a later release with more options still knows the run.
         defaults = inspect.signature(prepare).parameters
         chosen = {k: v for k, v in self._options.items() if repr(v) != repr(defaults[k].default)}
+        chosen |= {"spread": spread} if chances else {}
         self.inputs = fingerprint(
             *(layout.stations, layout.codes, layout.field, observed, deviations, self._data.lines),
             *(self._ground, *self._holes.values(), size, self._seed, self._start),
@@ -203,7 +218,15 @@ class _District:
         source = ", ".join(filter(None, [settings.get("source"), f"tile {tile.name}"]))
         settings = settings | {"source": source}
         return Job(
-            tile.name, data, material, self._seed, self._start, options, settings, self.inputs
+            tile.name,
+            data,
+            material,
+            self._seed,
+            self._start,
+            options,
+            settings,
+            self.inputs,
+            self._spread,
         )
 
     def try_options(self) -> None:
@@ -212,7 +235,12 @@ class _District:
         for tile in sorted(self.surveyed, key=lambda tile: -self._counts[tile.name])[:_TRIED]:
             job = self.job(tile, {})
             try:
-                check_against_survey(prepare(job.data, **job.options), [job.material])
+                if job.spread is None:
+                    check_against_survey(prepare(job.data, **job.options), [job.material])
+                else:
+                    check_against_survey(
+                        prepare_posterior(job.data, job.options)[0], [job.material]
+                    )
             except (ValueError, TypeError) as error:
                 errors.append(error)
             except MemoryError:  # the tiles may run on larger machines

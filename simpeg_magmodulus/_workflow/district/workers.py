@@ -15,13 +15,18 @@ from ..._basics.errors import UnexplainedAnomalyError
 from ..._basics.memory import available_memory
 from ..._basics.threads import serial_blas, thread_count
 from ..._parts.data import SurveyData
+from ..._results.posterior import Posterior
 from ..._results.result import Result
+from ..._writing.pictures.region import reference_of
 from ..._writing.pictures.report import write_page
 from ..invert import check_start
 from ..members import as_finished, connect
 from ..north import to_users_north
 from ..physics import Material, check_against_survey
-from ..problem import prepare
+from ..posterior.invert import CHAINS, posterior_of, prepare_posterior
+from ..posterior.model import make_setting
+from ..posterior.summary import body_chances
+from ..problem import Problem, prepare
 from ..solve import solve
 from .record import record_of
 
@@ -49,6 +54,8 @@ class Job(NamedTuple):
     options: dict[str, Any]
     settings: dict[str, Any]
     inputs: str
+    #: That of a posterior, or None to sample none.
+    spread: float | None
     #: Whether its process is to say so if it has to compile.
     announces: bool = False
 
@@ -57,12 +64,13 @@ def run_tile(job: Job) -> Outcome:
     """Invert a tile and draw its report."""
     try:
         with announcing_compilation(job.announces):
-            result = _invert(job)
+            found = _invert(job)
+        result = reference_of(found)
         result.settings |= job.settings
         with tempfile.TemporaryDirectory() as folder:
-            result.save(Path(folder, RESULT))
+            found.save(Path(folder, RESULT))
             with _drawing:
-                write_page(result, Path(folder, REPORT), None, _SLICED)
+                write_page(found, Path(folder, REPORT), None, _SLICED)
             record_of(result, job.inputs).save(Path(folder, RECORD))
             return {name: Path(folder, name).read_bytes() for name in FILES}
     except Exception as error:  # one tile's failure must lose no other
@@ -70,8 +78,21 @@ def run_tile(job: Job) -> Outcome:
 
 
 @serial_blas()
-def _invert(job: Job) -> Result:
-    problem = prepare(job.data, **job.options)
+def _invert(job: Job) -> Result | Posterior:
+    if job.spread is None:
+        return _level_set(job, prepare(job.data, **job.options))
+    problem, estimate = prepare_posterior(job.data, job.options)
+    result = _level_set(job, problem)
+    if not len(result.bodies):
+        result.bodies["chance"] = 0.0
+        return result
+    setting = make_setting(problem, job.material, job.spread, estimate)
+    posterior = posterior_of(problem, setting, result, CHAINS, job.seed)
+    result.bodies["chance"] = body_chances(posterior)
+    return posterior
+
+
+def _level_set(job: Job, problem: Problem) -> Result:
     check_against_survey(problem, [job.material])
     start = check_start(problem, job.material, job.start)
     try:

@@ -18,6 +18,7 @@ from ..._basics.archive import atomic
 from ..._fitting.layout import COMPONENTS
 from ..._version import __version__
 from .axes import DATA_NAMES, add_colorbar, label_in_metres, unit_of
+from .odds import percent
 
 _PIXELS = 700  # along the district's longer side
 _MOST_NUMBERED = 30
@@ -57,6 +58,7 @@ def write_district(
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["percent"] = percent
     environment.filters["number"] = lambda x, style="z.0f": "–" if pd.isna(x) else format(x, style)
     page = environment.get_template("district.html").render(
         version=__version__,

@@ -26,10 +26,10 @@ def summary(result: Result | Ensemble, truth: np.ndarray) -> dict[str, str]:
     aside = f"; {single.outliers.sum():,} set aside" if single.outliers.any() else ""
     lines = {
         "Bodies": f"{len(single.bodies)}, with susceptibility × volume of "
-        f"{_amount(single.bodies['susceptibility_volume'].sum())} SI m³ in all",
+        f"{amount(single.bodies['susceptibility_volume'].sum())} SI m³ in all",
         "Bodies alone explain": f"{max(single.explained, 0):.0%} of the anomaly's variance",
         "Fit, with the background": f"R² {single.r_squared:.4f}; residual {_residual(single)} RMS; "
-        f"misfit {_amount(single.misfit)}, where 1 is the stated noise",
+        f"misfit {amount(single.misfit)}, where 1 is the stated noise",
         "Data": f"{len(single.observed):,} values: {names}{aside}",
         "Susceptibility": _susceptibility(result),
         "Inducing field": f"{strength:,.0f} nT, {_direction(inclination, declination)}",
@@ -54,24 +54,24 @@ def body_table(result: Result) -> Table:
     bodies, length = result.bodies, partial(metres, cell_size=cell_size(result.mesh))
     extents = ["extent_east", "extent_north", "extent_vertical"]
     return {
-        "Body": _column(bodies, "body", str),
-        "Easting (m)": _column(bodies, "easting", length),
-        "Northing (m)": _column(bodies, "northing", length),
-        "Elevation (m)": _column(bodies, "elevation", length),
-        "Top (m)": _column(bodies, "top", length),
+        "Body": column(bodies, "body", str),
+        "Easting (m)": column(bodies, "easting", length),
+        "Northing (m)": column(bodies, "northing", length),
+        "Elevation (m)": column(bodies, "elevation", length),
+        "Top (m)": column(bodies, "top", length),
         "Bottom (m)": [
             length(row.bottom) + (" (not fixed)" if getattr(row, "open_below", False) else "")
             for row in bodies.itertuples()
         ],
         "Extent E × N × Z (m)": [" × ".join(map(length, row)) for row in bodies[extents].values],
-        "Strike (°)": _column(bodies, "strike", _degrees),
-        "Dip (°)": _column(bodies, "dip", _degrees),
-        "Shape": _column(bodies, "shape", str),
-        "Thickness (m)": _column(bodies, "thickness", "{:.3g}".format),
-        "Significance": _column(bodies, "significance", _degrees),
+        "Strike (°)": column(bodies, "strike", _degrees),
+        "Dip (°)": column(bodies, "dip", _degrees),
+        "Shape": column(bodies, "shape", str),
+        "Thickness (m)": column(bodies, "thickness", "{:.3g}".format),
+        "Significance": column(bodies, "significance", _degrees),
         **_rock_columns(result),
-        "Volume (m³)": _column(bodies, "volume", _amount),
-        "Susceptibility × volume (SI m³)": _column(bodies, "susceptibility_volume", _amount),
+        "Volume (m³)": column(bodies, "volume", amount),
+        "Susceptibility × volume (SI m³)": column(bodies, "susceptibility_volume", amount),
     }
 
 
@@ -79,14 +79,14 @@ def survey_table(result: Result) -> Table:
     """Return the table of each survey's fit."""
     fits, parts = result.surveys, by_survey(result).values()
     return {
-        "Survey": _column(fits, "survey", str),
+        "Survey": column(fits, "survey", str),
         "Data": [", ".join(DATA_NAMES[name] for name in components_of(part)) for part in parts],
-        "Values": _column(fits, "n_data", "{:,}".format),
-        "Set aside": _column(fits, "set_aside", "{:,}".format),
-        "Bodies alone explain": _column(fits, "explained", lambda share: f"{max(share, 0):.0%}"),
-        "R², with the background": _column(fits, "r_squared", "{:.4f}".format),
+        "Values": column(fits, "n_data", "{:,}".format),
+        "Set aside": column(fits, "set_aside", "{:,}".format),
+        "Bodies alone explain": column(fits, "explained", lambda share: f"{max(share, 0):.0%}"),
+        "R², with the background": column(fits, "r_squared", "{:.4f}".format),
         "Residual (RMS)": [_residual(part) for part in parts],
-        "Misfit": _column(fits, "misfit", _amount),
+        "Misfit": column(fits, "misfit", amount),
     }
 
 
@@ -106,7 +106,7 @@ def spread(ensemble: Ensemble) -> dict[str, Any]:
     length = partial(metres, cell_size=cell_size(ensemble.reference.mesh))
 
     def ranges(name: str, style: Callable[[Any], str]) -> list[str]:
-        parts = (_column(bodies, f"{name}_{end}", style) for end in ("median", "min", "max"))
+        parts = (column(bodies, f"{name}_{end}", style) for end in ("median", "min", "max"))
         return [f"{median} ({low} to {high})" for median, low, high in zip(*parts, strict=True)]
 
     return {
@@ -114,24 +114,24 @@ def spread(ensemble: Ensemble) -> dict[str, Any]:
             f"{(status == name).sum()} {name}" for name in ("accepted", "ruled out", "failed")
         ),
         "bodies": {
-            "Body": _column(bodies, "body", str),
-            "Easting (m)": _column(bodies, "easting", length),
-            "Northing (m)": _column(bodies, "northing", length),
-            "Found in": _column(bodies, "found", "{:.0%}".format),
+            "Body": column(bodies, "body", str),
+            "Easting (m)": column(bodies, "easting", length),
+            "Northing (m)": column(bodies, "northing", length),
+            "Found in": column(bodies, "found", "{:.0%}".format),
             "Top (m)": ranges("top", length),
             "Bottom (m)": ranges("bottom", length),
-            "Susceptibility × volume (SI m³)": ranges("susceptibility_volume", _amount),
+            "Susceptibility × volume (SI m³)": ranges("susceptibility_volume", amount),
         },
         "members": {
-            "Susceptibility (SI)": _column(members, "susceptibility", "{:.3g}".format),
-            "Seed": _column(members, "seed", str),
-            "Start": _column(members, "start", str),
-            "Misfit": _column(members, "misfit", _amount),
-            "R²": _column(members, "r_squared", "{:.4f}".format),
-            "Bodies": _column(members, "n_bodies", "{:.0f}".format),
-            "Susceptibility × volume (SI m³)": _column(members, "susceptibility_volume", _amount),
-            "Inclination (°)": _column(members, "inclination", _degrees),
-            "Declination (°)": _column(members, "declination", _degrees),
+            "Susceptibility (SI)": column(members, "susceptibility", "{:.3g}".format),
+            "Seed": column(members, "seed", str),
+            "Start": column(members, "start", str),
+            "Misfit": column(members, "misfit", amount),
+            "R²": column(members, "r_squared", "{:.4f}".format),
+            "Bodies": column(members, "n_bodies", "{:.0f}".format),
+            "Susceptibility × volume (SI m³)": column(members, "susceptibility_volume", amount),
+            "Inclination (°)": column(members, "inclination", _degrees),
+            "Declination (°)": column(members, "declination", _degrees),
             "Status": [
                 f"failed: {error}" if name == "failed" else str(name)
                 for name, error in zip(status, members["error"], strict=True)
@@ -146,7 +146,7 @@ def _residual(result: Result) -> str:
     for unit in "nT", "nT/m", "mGal":
         names = [name for name in components_of(result) if unit_of(name) == unit]
         if (kept := np.isin(result.components, names) & ~result.outliers).any():
-            parts.append(f"{_amount(np.sqrt(squares[kept].mean()))} {unit}")
+            parts.append(f"{amount(np.sqrt(squares[kept].mean()))} {unit}")
     return " and ".join(parts)
 
 
@@ -154,16 +154,16 @@ def _rock_columns(result: Result) -> Table:
     """Return the columns of what the bodies are made of, where that can differ between them."""
     bodies, rocks, columns = result.bodies, result.settings.get("rocks", []), {}
     if rocks:
-        columns["Rock"] = _column(bodies, "rock", str)
-        columns["Susceptibility (SI)"] = _column(bodies, "susceptibility", "{:.3g}".format)
+        columns["Rock"] = column(bodies, "rock", str)
+        columns["Susceptibility (SI)"] = column(bodies, "susceptibility", "{:.3g}".format)
     if "density" in bodies:
-        columns["Density contrast (g/cc)"] = _column(bodies, "density", "{:+.3g}".format)
+        columns["Density contrast (g/cc)"] = column(bodies, "density", "{:+.3g}".format)
     estimated = isinstance(result.settings.get("magnetization"), str)
     if estimated or any(rock["magnetization"] for rock in rocks):
-        columns["Inclination (°)"] = _column(bodies, "inclination", _degrees)
-        columns["Declination (°)"] = _column(bodies, "declination", _degrees)
+        columns["Inclination (°)"] = column(bodies, "inclination", _degrees)
+        columns["Declination (°)"] = column(bodies, "declination", _degrees)
     if estimated:
-        columns["Direction ± (°)"] = _column(bodies, "direction_error", _degrees)
+        columns["Direction ± (°)"] = column(bodies, "direction_error", _degrees)
     return columns
 
 
@@ -213,7 +213,7 @@ def _direction(inclination: float, declination: float) -> str:
     return f"inclination {inclination:z.1f}°, declination {declination:z.1f}°"
 
 
-def _column(table: pd.DataFrame, name: str, style: Callable[[Any], str]) -> list[str]:
+def column(table: pd.DataFrame, name: str, style: Callable[[Any], str]) -> list[str]:
     values = table.get(name, [np.nan] * len(table))
     return ["–" if pd.isna(value) else style(value) for value in values]
 
@@ -222,6 +222,6 @@ def _degrees(value: float) -> str:
     return f"{value:z.0f}"
 
 
-def _amount(value: float) -> str:
+def amount(value: float) -> str:
     """Format to three figures, with thousands marked in place of an exponent."""
     return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -3,12 +3,15 @@
 import numpy as np
 from discretize import TensorMesh
 
+from ..._results.posterior import Posterior
 from ..._results.result import Ensemble, Result
 from ..surfaces import on_grid
 
 
-def reference_of(result: Result | Ensemble) -> Result:
-    """Return the result itself, or the ensemble's reference member."""
+def reference_of(result: Result | Ensemble | Posterior) -> Result:
+    """Return the result itself, the ensemble's reference member, or the posterior's result."""
+    if isinstance(result, Posterior):
+        return result.result
     return result.reference if isinstance(result, Ensemble) else result
 
 

@@ -2,19 +2,26 @@
 
 import base64
 from collections.abc import Container
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.colors import to_hex
 
+from ..._results.drilling import NO_HOLES, named_ends
+from ..._results.posterior import Posterior
 from ..._results.result import Result
-from ..surfaces import Surface, body_surfaces, cell_surface
+from ..surfaces import Surface, body_surfaces, cell_surface, level_surface
 from .axes import BODY, INSIDE, OUTSIDE, metres
+from .chances import CHANCE
 from .region import Region, cell_size
 
 MOST_TRIANGLES = 150_000
 MOST_HOLE_CELLS = 3000
 FEWEST_TO_SIMPLIFY = 100
 GROUND_LINES = 13
+SHELLS = 80, 50, 20  # chances, per cent
 BODY_COLOURS = (BODY, "#c1443c", "#e0b030", "#9467bd", "#d87fb0", "#4fb0c6", "#8c9a3a", "#a5715a")
 
 
@@ -59,14 +66,7 @@ def describe_scene(result: Result, truth: np.ndarray) -> dict[str, Any]:
     single precision loses nothing that shows.
     """
     region, size = Region(result), cell_size(result.mesh)
-    middle = region.bounds.mean(axis=0)
-    diagonal = np.linalg.norm(region.bounds[1] - region.bounds[0])
-
-    def place(points: np.ndarray) -> str:
-        return _encode((points - middle) / diagonal, "<f4")
-
-    def pack(surface: Surface) -> dict[str, str]:
-        return {"vertices": place(surface.vertices), "faces": _encode(surface.faces, "<u4")}
+    place, pack, sides = partial(_place, region), partial(_pack, region), np.ptp(region.bounds, 0)
 
     def thin(points: np.ndarray) -> np.ndarray:
         return points[:: len(points) // MOST_HOLE_CELLS + 1]
@@ -74,7 +74,7 @@ def describe_scene(result: Result, truth: np.ndarray) -> dict[str, Any]:
     bodies = simplify(body_surfaces(result), size, MOST_TRIANGLES, result.shapes)
     true = {0: cell_surface(result.mesh, truth)} if truth.any() else {}
     return {
-        "half": ((region.bounds[1] - middle) / diagonal).tolist(),
+        "half": (sides / np.linalg.norm(sides) / 2).tolist(),
         "limits": [[metres(value, size) for value in pair] for pair in region.bounds.T],
         "bodies": [
             {
@@ -92,7 +92,38 @@ def describe_scene(result: Result, truth: np.ndarray) -> dict[str, Any]:
             {"colour": colour, "points": place(thin(region.points(cells)))}
             for colour, cells in ((OUTSIDE, result.outside), (INSIDE, result.inside))
         ],
+        "shells": [],
+        "planned": [],
     }
+
+
+def describe_shells(posterior: Posterior, holes: pd.DataFrame | None) -> dict[str, Any]:
+    """Return what a posterior adds to the scene: shells of chance, inner first, and holes."""
+    mesh, region = posterior.result.mesh, Region(posterior.result)
+    found = {
+        level: level_surface(mesh, posterior.probability, level / 100)
+        for level in SHELLS
+        if posterior.probability.max() > level / 100
+    }
+    planned = named_ends(NO_HOLES if holes is None else holes)
+    return {
+        "shells": [
+            {"level": level, "colour": to_hex(CHANCE(0.15 + level / 100)), **_pack(region, surface)}
+            for level, surface in simplify(found, cell_size(mesh), MOST_TRIANGLES).items()
+        ],
+        "planned": [
+            {"label": name, "points": _place(region, np.array(ends))} for name, ends in planned
+        ],
+    }
+
+
+def _place(region: Region, points: np.ndarray) -> str:
+    diagonal = np.linalg.norm(region.bounds[1] - region.bounds[0])
+    return _encode((points - region.bounds.mean(axis=0)) / diagonal, "<f4")
+
+
+def _pack(region: Region, surface: Surface) -> dict[str, str]:
+    return {"vertices": _place(region, surface.vertices), "faces": _encode(surface.faces, "<u4")}
 
 
 def _merge_vertices(surface: Surface, size: float) -> Surface:

@@ -10,6 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import ndimage
 
+from ..._results.drilling import hole_ends, hole_names
+from ..._results.posterior import Posterior, holes_for
 from ..._results.result import Ensemble, Result
 from ..surfaces import Surface
 from .axes import (
@@ -24,36 +26,39 @@ from .axes import (
     label_in_metres,
     metres,
 )
+from .chances import CHANCE, draw_chances, draw_holes, draw_logs, likeliest_point, likely_bounds
 from .region import Region, cell_size, reference_of, true_cells
 
 MOST_NUMBERED = 12
 EDGE = "#7a3b0a"
 FILLED = LinearSegmentedColormap.from_list("filled", [ROCK, BODY])
-FREQUENCY = LinearSegmentedColormap.from_list("frequency", [ROCK, "#f6d27a", BODY, "#8c2d04"])
 OPEN: dict[str, Any] = {"marker": "$?$", "color": "black", "markersize": 9, "linestyle": "none"}
 TRUE_LINE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 
 
 def plot_plan(
-    result: Result | Ensemble,
+    result: Result | Ensemble | Posterior,
     elevation: float | None = None,
     *,
     true_model: np.ndarray | None = None,
     ax: Axes | None = None,
+    holes: Any = None,
 ) -> Axes:
     """Draw a horizontal slice through the bodies.
 
     Parameters
     ----------
-    result : Result or Ensemble
+    result : Result, Ensemble or Posterior
         A result shows its bodies, numbered as in its table. An ensemble shows the share of
-        members that put each cell inside a body.
+        members that put each cell inside a body, and a posterior the chance of a target.
     elevation : float, optional
-        Where to cut, in metres. By default through the middle of the largest body.
+        Where to cut, in metres. By default through the middle of the largest body or first target.
     true_model : (n_cells,) numpy.ndarray, optional
         Known bodies, positive inside, to outline with dashes.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
+    holes : pandas.DataFrame, optional
+        With a posterior, holes as for `Posterior.holes`. Those near the slice are drawn.
 
     Returns
     -------
@@ -64,31 +69,34 @@ def plot_plan(
     --------
     >>> mm.plot_plan(result, elevation=-125, true_model=true).figure.savefig("plan.png")
     """
-    return _plot_slice(result, 2, elevation, true_model, ax)
+    return _plot_slice(result, 2, elevation, true_model, ax, holes)
 
 
 def plot_section(
-    result: Result | Ensemble,
+    result: Result | Ensemble | Posterior,
     *,
     easting: float | None = None,
     northing: float | None = None,
     true_model: np.ndarray | None = None,
     ax: Axes | None = None,
+    holes: Any = None,
 ) -> Axes:
     """Draw a vertical slice through the bodies, with the ground and any drill holes in it.
 
     Parameters
     ----------
-    result : Result or Ensemble
+    result : Result, Ensemble or Posterior
         A result shows its bodies, numbered as in its table. An ensemble shows the share of
-        members that put each cell inside a body.
+        members that put each cell inside a body, and a posterior the chance of a target.
     easting, northing : float, optional
         Where to cut, in metres; give at most one. By default the section runs west to east
-        through the middle of the largest body.
+        through the middle of the largest body or first target.
     true_model : (n_cells,) numpy.ndarray, optional
         Known bodies, positive inside, to outline with dashes.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
+    holes : pandas.DataFrame, optional
+        With a posterior, holes as for `Posterior.holes`. Those near the slice are drawn.
 
     Returns
     -------
@@ -100,21 +108,24 @@ def plot_section(
     >>> mm.plot_section(result, northing=0, true_model=true).figure.savefig("section.png")
     """
     if easting is None:
-        return _plot_slice(result, 1, northing, true_model, ax)
+        return _plot_slice(result, 1, northing, true_model, ax, holes)
     if northing is not None:
         raise ValueError("Give a section's easting or its northing, not both.")
-    return _plot_slice(result, 0, easting, true_model, ax)
+    return _plot_slice(result, 0, easting, true_model, ax, holes)
 
 
 def _plot_slice(
-    result: Result | Ensemble,
+    result: Result | Ensemble | Posterior,
     axis: int,
     position: float | None,
     true_model: np.ndarray | None,
     ax: Axes | None,
+    holes: Any,
 ) -> Axes:
     """Draw the layer of cells that holds `position` along `axis`."""
-    single = reference_of(result)
+    single, holes = reference_of(result), holes_for(result, holes)
+    if isinstance(result, Posterior):
+        return _plot_chances(result, axis, position, true_cells(single.mesh, true_model), ax, holes)
     region = Region(single)
     index = _layer(region, axis, region.middle_of(1)[axis] if position is None else position)
     truth = true_cells(single.mesh, true_model)
@@ -130,13 +141,10 @@ def _plot_slice(
     key: list[Any] = []
     if isinstance(result, Ensemble):
         shares = np.ma.array(cut(result.frequency), mask=air)
-        image = ax.pcolormesh(x, y, shares, cmap=FREQUENCY, vmin=0, vmax=1, rasterized=True)
+        image = ax.pcolormesh(x, y, shares, cmap=CHANCE, vmin=0, vmax=1, rasterized=True)
     else:
         key += _draw_bodies(ax, single, region, axis, index)
-    if cut(truth).any():
-        style = {f"{name}s": value for name, value in TRUE_LINE.items()}
-        _outline(ax, x, y, cut(truth) - 0.5, **style)
-        key.append(Line2D([], [], label="True", **TRUE_LINE))
+    key += _draw_truth(ax, x, y, cut(truth))
     if axis != 2:
         ground = region.ground()[layer]
         key += ax.plot(np.repeat(x, 2)[1:-1], np.repeat(ground, 2), color=GROUND, label="Ground")
@@ -146,14 +154,46 @@ def _plot_slice(
 
     sky = 0.0 if axis == 2 else 0.06 * (y[-1] - y[0])
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1] + sky))
-    where = metres(region.centres[axis][index], cell_size(single.mesh))
-    kind = "Plan" if axis == 2 else "Section"
-    ax.set_title(f"{kind} at {AXIS_NAMES[axis].lower()} {where} m", fontsize="medium")
-    label_in_metres(ax, across, up)
+    _label_slice(ax, axis, metres(region.centres[axis][index], cell_size(single.mesh)))
     if isinstance(result, Ensemble):
         add_colorbar(ax, image, "Share of members")
     _add_legend(ax, key)
     return ax
+
+
+def _plot_chances(
+    posterior: Posterior, axis: int, position: float | None, truth: np.ndarray, ax: Any, holes: Any
+) -> Axes:
+    """Draw the chance on the very plane at `position` along `axis`."""
+    region, size = Region(posterior.result), cell_size(posterior.result.mesh)
+    position = likeliest_point(posterior, 1)[axis] if position is None else position
+    layer = (slice(None),) * axis + (_layer(region, axis, position),)
+    view, origin = np.delete(np.eye(3), axis, axis=1), position * np.eye(3)[axis]
+    ax, (x, y) = axes_or_new(ax), (likely_bounds(posterior) @ view).T
+    image = draw_chances(ax, posterior, x, y, np.vstack([view.T, origin]))
+    nodes = [nodes for other, nodes in enumerate(region.nodes) if other != axis]
+    key = _draw_truth(ax, nodes[0], nodes[1], region.crop(truth)[layer].T)
+    draw_logs(ax, posterior, view, origin, 2 * size)
+    if holes is not None:
+        offsets = hole_ends(holes)[:, :, axis] - position
+        near = (offsets.min(axis=1) < 2 * size) & (offsets.max(axis=1) > -2 * size)
+        draw_holes(ax, holes.assign(hole=hole_names(holes))[near], view)
+    ax.set(xlim=x, ylim=(y[0], y[1] + 0.06 * (axis != 2) * (y[1] - y[0])))
+    _label_slice(ax, axis, metres(position, size))
+    add_colorbar(ax, image, "Chance")
+    _add_legend(ax, key)
+    return ax
+
+
+def _draw_truth(ax: Axes, x: np.ndarray, y: np.ndarray, cells: np.ndarray) -> list[Any]:
+    _outline(ax, x, y, cells - 0.5, **{f"{name}s": value for name, value in TRUE_LINE.items()})
+    return [Line2D([], [], label="True", **TRUE_LINE)] if cells.any() else []
+
+
+def _label_slice(ax: Axes, axis: int, where: str) -> None:
+    kind = "Plan" if axis == 2 else "Section"
+    ax.set_title(f"{kind} at {AXIS_NAMES[axis].lower()} {where} m", fontsize="medium")
+    label_in_metres(ax, *(other for other in range(3) if other != axis))
 
 
 def _draw_bodies(ax: Axes, result: Result, region: Region, axis: int, index: int) -> list[Any]:

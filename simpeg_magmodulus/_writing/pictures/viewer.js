@@ -17,6 +17,8 @@
   });
   const bodies = scene.bodies.map(unpack);
   const truth = scene.truth.map(unpack);
+  const shells = scene.shells.map((shell) => ({ ...unpack(shell), level: shell.level }));
+  const planned = scene.planned.map((hole) => ({ ...hole, points: floats(hole.points) }));
   const ground = scene.ground.map(floats);
   const holes = scene.holes.map((hole) => ({ ...hole, points: floats(hole.points) }));
 
@@ -136,7 +138,10 @@
     canvas.height = Math.max(1, canvas.clientHeight * ratio);
     context.lineWidth = ratio;
     [0, 1, 2].flatMap(edges).forEach((edge) => stroke(edge, "#aab1b8"));
-    owners = paint(bodies, 1);
+    const shown = shells.filter(({ level }) => element(`show-${level}`).checked);
+    const solid = element("show-bodies")?.checked ?? true;
+    owners = solid ? paint(bodies, 1) : [];
+    shown.forEach((shell, k) => paint([shell], k || solid ? 0.4 : 1));
     if (element("show-truth")?.checked) paint(truth, 0.4);
     if (element("show-ground").checked) ground.forEach((line) => stroke(line, "#6b4f2a40"));
     for (const { colour, points } of holes) {
@@ -147,6 +152,13 @@
       }
     }
     labelAxes();
+    context.lineWidth = 2.5 * ratio;
+    context.textAlign = "left";
+    for (const { label, points } of planned) {
+      stroke(points, "#12355b");
+      const [x, y] = project(points);
+      context.fillText(label, x + 5 * ratio, y - 7 * ratio);
+    }
   }
 
   function redraw() {

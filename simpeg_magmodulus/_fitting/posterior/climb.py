@@ -1,0 +1,152 @@
+"""The warm-up's long jumps: births, splits, recastings and deaths, each polished and then judged.
+
+They are judged by Laplace's evidence, which is not exact. So no state of theirs is ever a draw.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ..._numerics.pieces import geometry as g
+from ..._numerics.sensitivity.cell import fast
+from . import prior as p
+from .likelihood import precisions
+from .polish import Peak, polish
+from .state import Model, Point, Slots, build, filled, residual_of
+
+_CANDIDATES = 300  # balls tried for each birth
+_STEPS = 12  # of each polish
+
+
+class Climb:
+    """A state that jumps between the peaks of one model.
+
+    Attributes
+    ----------
+    sketches : list
+        The coordinates and the curvature of every piece that was polished, kept or not.
+    """
+
+    def __init__(
+        self, model: Model, point: Point, places: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.model, self.point, self._places, self._rng = model, point, places, rng
+        self.sketches: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def settle(self, steps: int) -> None:
+        """Polish each piece in turn, and the shared coordinates."""
+        for k in range(-1, len(self.point.rows)):
+            self.point = polish(self.model, self.point, [k], steps).point
+
+    def birth(self) -> bool:
+        """Try a piece where a ball would explain most, and return whether it stayed."""
+        row = self._best_ball()
+        row[p.HOST] = self._rng.standard_normal() - 0.7
+        near = self._touching(row)
+        return self._jump(near, [*self.point.rows[near], row])
+
+    def death(self, k: int) -> bool:
+        """Try without a piece."""
+        near = self._touching(self.point.rows[k], k)
+        return self._jump([k, *near], list(self.point.rows[near]))
+
+    def recast(self, k: int) -> bool:
+        """Try another shape and class in a piece's place."""
+        row = 0.6 * self._rng.standard_normal(p.N_COORDINATES)
+        kept = [p.EAST, p.NORTH, p.DEPTH, p.SIZE, *range(p.REMANENCE, p.N_COORDINATES)]
+        row[kept], row[p.HOST] = self.point.rows[k, kept], row[p.HOST] - 0.3
+        return self._jump([k], [row])
+
+    def split(self, k: int) -> bool:
+        """Try a piece as two halves, parted mostly along its greatest extent."""
+        row, piece = self.point.rows[k], self._pieces()[k]
+        axes, halves = g.axes(piece), []
+        cut = self._rng.standard_normal(3) @ axes @ axes.T
+        shift = cut / np.linalg.norm(cut) @ axes
+        moments = axes.T @ axes / 5 - 0.16 * np.outer(shift, shift)
+        moments *= (piece[g.VOLUME] * 3 / (8 * math.pi) / np.linalg.det(5 * moments) ** 0.5) ** (
+            2 / 3
+        )
+        for side in -0.45, 0.45:
+            half = p.coordinates_of(self.model.prior, piece[: g.Z + 1] + side * shift, moments)
+            half[p.REMANENCE :] = row[p.REMANENCE :]
+            size = min(row[p.SIZE], math.asinh(abs(row[p.SIZE]))) - math.log(2) / 3 / p.RADIUS[1]
+            half[p.SIZE] = max(size, math.sinh(size))
+            halves.append(half)
+        return self._jump([k], halves)
+
+    def _jump(self, old: list[int], new: list[np.ndarray]) -> bool:
+        """Put new pieces in the place of old ones, with the odds that their evidence gives."""
+        kept = np.delete(self.point.rows, old, axis=0)
+        if len(kept) + len(new) > p.MOST_PIECES:
+            return False
+        before = polish(self.model, self.point, old, 2)
+        trial = self.point._replace(rows=np.vstack([kept, *new]))
+        after = polish(self.model, trial, list(range(len(kept), len(trial.rows))), _STEPS)
+        gain = after.evidence - before.evidence
+        if gain > -_STEPS / 2:
+            self._sketch(after, len(new))
+        accepted = self._rng.random() < special.expit(gain)
+        self.point = (after if accepted else before).point
+        return accepted
+
+    def _sketch(self, peak: Peak, count: int) -> None:
+        for k in range(count):
+            own = slice(k * p.N_COORDINATES, (k + 1) * p.N_COORDINATES)
+            self.sketches.append((peak.point.rows[k - count], peak.curvature[own, own]))
+
+    def _pieces(self, *more: np.ndarray) -> np.ndarray:
+        return p.make_pieces(
+            self.model.prior, np.vstack([self.point.rows, *more]), self.point.shared
+        )
+
+    def _touching(self, row: np.ndarray, own: int = -1) -> list[int]:
+        """Return the piece, if any, that is nearer to this one than they lie deep and wide."""
+        pieces = self._pieces(row)
+        sizes = pieces[:, g.LENGTH] / 2 + np.median(self._places[:, 2]) - pieces[:, g.Z]
+        gaps = np.linalg.norm(pieces[:-1, :2] - pieces[-1, :2], axis=1) / (sizes[:-1] + sizes[-1])
+        return [int(k) for k in np.argsort(gaps) if k != own and 0 <= gaps[k] < 0.7][:1]
+
+    def _best_ball(self) -> np.ndarray:
+        """Return the ball that a matched filter likes best, of some under the largest residuals."""
+        prior, rng = self.model.prior, self._rng
+        slots, used = filled(self.model, self.point, 1)
+        residual = residual_of(self.model, slots, used, self.point.shared)
+        weights = precisions(residual)
+        odds = np.minimum(residual**2, 50) ** 2 + 0.1
+        plan = self._places[rng.choice(len(odds), _CANDIDATES, p=odds / odds.sum()), :2]
+        depths = prior.width * (p.TOP[0] + p.RADIUS[0]) * np.exp(rng.normal(-0.3, 0.7, len(plan)))
+        plan = plan + 0.4 * depths[:, None] * rng.standard_normal(plan.shape)
+        radii, rows = depths / 5, np.zeros((len(plan), p.N_COORDINATES))
+        rows[:, p.HOST], rows[:, p.REMANENCE :] = -1, rng.standard_normal((len(plan), 4))
+        p.place_balls(prior, rows, plan, depths, radii)
+        along, squares = _matches(self.model, slots, self.point.shared, rows, residual, weights)
+        times = np.clip(-along / (squares + 1e-30), 1e-3, 5**3)
+        p.place_balls(prior, rows, plan, depths, radii * np.cbrt(times))
+        gains = -times * along - times**2 * squares / 2 - np.sum(rows[:, : p.LONG] ** 2, axis=1) / 2
+        best = rows[np.argmax(gains + rng.gumbel(size=len(gains)))]
+        best[p.LONG : p.STRENGTH] = 0.3 * rng.standard_normal(p.STRENGTH - p.LONG)
+        return best
+
+
+@fast
+def _matches(
+    model: Model,
+    slots: Slots,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    residual: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the product of each piece's whitened field with the residual, and with itself."""
+    along, squares, last = np.zeros(len(rows)), np.zeros(len(rows)), len(slots.rows) - 1
+    for n in range(len(rows)):
+        for i in range(rows.shape[1]):
+            slots.rows[last, i] = rows[n, i]
+        build(model, slots, last, shared, last)
+        moved = residual_of(model, slots, np.arange(last + 1), shared)
+        for i in range(len(moved)):
+            along[n] += weights[i] * (moved[i] - residual[i]) * residual[i]
+            squares[n] += weights[i] * (moved[i] - residual[i]) ** 2
+    return along, squares

@@ -1,0 +1,204 @@
+"""The surveys as the likelihood takes them: averaged in cells, under a learned background."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._numerics.arrays import block_labels, orthonormal
+from ..._numerics.ground.covariance import LEVEL, STATED
+from ..._numerics.ground.vecchia import Likelihood as Variances
+from ..._numerics.ground.vecchia import whitener
+from ..._numerics.pieces.field import BLOCK, make_sensors
+from ..._numerics.sensitivity.geometry import unit_vector
+from ..background import TEXTURE_SPECTRUM, Channel
+from ..layout import COMPONENTS, Layout, plane_columns
+from .likelihood import Likelihood, readings
+
+# Layers below this share of the survey's width are the basement. Few data tell of each, so none is
+# taken to be quieter than one above it.
+_BASEMENT = 0.2
+TEXTURE = 0.03, 0.1  # the least and the most of a body's field that no piece can match
+_FEWEST = 30  # data in a channel, below which their stated errors stand
+_BASELINE = 0.1  # of a cell: the distance over which a gradient is a difference
+
+
+class Survey(NamedTuple):
+    """One survey, about the model's origin. A datum that is set aside has no weight."""
+
+    layout: Layout
+    observed: np.ndarray
+    weights: np.ndarray
+    lines: np.ndarray
+    clearance: float
+    smooth_errors: bool
+
+
+def averaged(survey: Survey, cell: float) -> Survey:
+    """Return a survey with a station for each datum, and a datum for each line in each cell.
+
+    That blurs the bodies by less than the cell, and makes the time depend on area, not sampling.
+    """
+    layout, used = survey.layout, survey.weights > 0
+    places, hole = layout.spread(layout.stations), layout.spread(layout.downhole)
+    cubes = np.where(hole, -1 - np.arange(len(hole)), block_labels(places, cell))
+    keys = np.column_stack([layout.codes, survey.lines, cubes])[used]
+    first, labels = np.unique(keys, axis=0, return_index=True, return_inverse=True)[1:]
+    labels, first = np.argsort(np.argsort(first))[labels], np.flatnonzero(used)[np.sort(first)]
+    counts = np.bincount(labels)
+    *centres, observed, variances = (
+        np.bincount(labels, values[used]) / counts
+        for values in (*places.T, survey.observed, np.where(used, survey.weights, 1) ** -2.0)
+    )
+    stations = np.column_stack(centres)
+    layout = replace(
+        layout, stations=stations, rows=np.arange(len(first)), codes=layout.codes[first]
+    )
+    vars(layout)["downhole"] = hole[first]
+    weights = np.sqrt((1 if survey.smooth_errors else counts) / variances)
+    return survey._replace(
+        layout=layout, observed=observed, weights=weights, lines=survey.lines[first]
+    )
+
+
+class Observations:
+    """All the surveys and holes of a posterior. Without `layers`, the background is only noise.
+
+    Attributes
+    ----------
+    places : (n, 3) numpy.ndarray
+        Where each datum is, and then each logged point.
+    plain : Likelihood
+        The likelihood under the stated errors alone.
+    """
+
+    def __init__(
+        self, surveys: list[Survey], logged: np.ndarray, cell: float, layers: bool
+    ) -> None:
+        self._layers = layers
+        surveys = [averaged(survey, cell) for survey in surveys]
+        starts = np.cumsum([0, *(len(survey.observed) for survey in surveys)])
+        self._observed = np.concatenate([survey.observed for survey in surveys])
+        self._weights = np.concatenate([survey.weights for survey in surveys])
+        self._planes = sp.block_diag([plane_columns(s.layout) for s in surveys]).toarray()
+        self._channels = [
+            Channel(s.layout, own, start + own, s.lines[own], s.clearance, s.smooth_errors)
+            for s, start in zip(surveys, starts, strict=False)
+            for own in s.layout.surface_channels()
+            if len(own) >= _FEWEST
+        ]
+        for channel in self._channels if layers else ():
+            channel.find_position_errors(self._observed[channel.data])
+        stations = np.vstack([survey.layout.stations for survey in surveys])
+        self.places = np.vstack([stations, logged[:, :3]])
+        axes, along, lengths, gravity = map(np.concatenate, zip(*map(_kinds, surveys), strict=True))
+        sloped, step = np.count_nonzero(along, axis=1) > 0, _BASELINE * cell
+        sides = np.array([0.5, -0.5] if sloped.any() else [0.0])
+        points = stations[:, None] + step * sides[:, None] * along[:, None]
+        sensors, slots = make_sensors(points, gravity, cell / 4, bool(sloped.any()))
+        shares = np.where(sloped[:, None], 2 * sides / step, 1 / len(sides))
+        size = len(sensors.boxes) * BLOCK
+        self._data = sp.csr_matrix(
+            (shares.ravel(), slots.ravel(), len(sides) * np.arange(len(slots) + 1)),
+            (len(slots), size),
+        )
+
+        def at_sensors(values: np.ndarray) -> np.ndarray:
+            out = np.zeros((size, values.shape[1]))
+            out[slots] = values[:, None]
+            return np.ascontiguousarray(out.reshape(-1, BLOCK, values.shape[1]).transpose(0, 2, 1))
+
+        modulus = lengths & ~axes.any(axis=1)
+        regional = _regional(stations, self._observed, modulus)
+        self.plain = self._whitened(
+            Likelihood(
+                sensors,
+                at_sensors(axes),
+                np.ascontiguousarray(at_sensors(lengths[:, None])[:, 0] > 0),
+                np.array(list(map(at_sensors, regional)), np.float32).reshape(
+                    -1, *sensors.places.shape
+                ),
+                *(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0)),
+                0.0,
+                np.ascontiguousarray(logged, float),
+            ),
+            sp.identity(len(stations), format="csr"),
+        )
+
+    def learn(
+        self, field: np.ndarray, bodies: np.ndarray, before: list[np.ndarray] | None
+    ) -> tuple[Likelihood, list[np.ndarray]]:
+        """Return the likelihood under the background that is most probable, and its variances.
+
+        `field` is at the sensors, and `bodies` is the targets' part of it.
+        """
+        residual = self._weights * (self._data @ readings(self.plain, field) - self._observed)
+        plane = orthonormal(self._weights[:, None] * self._planes)
+        residual -= plane @ (plane.T @ residual)
+        envelope = np.linalg.norm(self._data @ bodies.transpose(0, 2, 1).reshape(-1, 3), axis=1)
+        white, parts, learned = np.ones(len(residual)), [], []
+        for k, channel in enumerate(self._channels):
+            terms, own = channel.covariance(self._weights, envelope), residual[channel.data]
+            least, allowed = np.zeros(terms.n_terms), np.ones(terms.n_terms, bool)
+            least[STATED], allowed[LEVEL : terms.layers.stop] = channel.smooth_errors, self._layers
+            if channel.position_errors is not None:
+                least[terms.positions] = channel.position_errors.variances
+            variances = Variances(terms, channel.sets, own).maximize(
+                before[k] if before else None, least, allowed
+            )[0]
+            learned.append(variances.copy())
+            layers, deep = variances[terms.layers], terms.depths > _BASEMENT * terms.depths[-1]
+            layers[deep] = np.maximum.accumulate(layers)[deep]
+            texture = np.clip(np.sqrt(variances[terms.textures].sum()), *TEXTURE)
+            variances[terms.textures] = (texture * np.array(TEXTURE_SPECTRUM)) ** 2
+            part, white[channel.data] = whitener(terms, variances, channel.sets).tocoo(), 0
+            at = channel.data[part.row], channel.data[part.col]
+            parts.append(sp.csr_matrix((part.data, at), (len(white),) * 2))
+        white /= np.hypot(1, TEXTURE[0] * envelope * self._weights)
+        return self._whitened(self.plain, sum(parts, sp.diags(white, format="csr"))), learned
+
+    def _whitened(self, likelihood: Likelihood, factor: sp.csr_matrix) -> Likelihood:
+        factor = sp.csr_matrix(factor @ sp.diags(self._weights))
+        rows = sp.csr_matrix(factor @ self._data)
+        return likelihood._replace(
+            starts=rows.indptr.astype(np.uint32),
+            columns=rows.indices.astype(np.uint32),
+            entries=rows.data,
+            observed=factor @ self._observed,
+            plane=np.ascontiguousarray(orthonormal(factor @ self._planes).T),
+            log_determinant=float(np.log(factor.diagonal()).sum()),
+        )
+
+
+def _kinds(survey: Survey) -> tuple[np.ndarray, ...]:
+    """Return each datum's axis, that of its derivative, and whether it is a length, or gravity."""
+    layout, n = survey.layout, len(survey.observed)
+    (axes, along), (lengths, gravity) = np.zeros((2, n, 3)), np.zeros((2, n), bool)
+    for code in np.unique(layout.codes):
+        name, at = COMPONENTS[code], layout.codes == code
+        if name == "modulus":
+            lengths[at] = True
+        elif name == "gz":
+            axes[at, 2], gravity[at] = 1, True
+        else:
+            axes[at], slope = layout.component(name)
+            along[at] = 0 if slope is None else slope
+            if layout.exact and name.startswith("tmi"):
+                axes[at], lengths[at] = layout.field[0] * unit_vector(*layout.field[1:]), True
+    return axes, along, lengths, gravity
+
+
+def _regional(stations: np.ndarray, observed: np.ndarray, modulus: np.ndarray) -> np.ndarray:
+    """Return (k, n, 3) fields: three even ones, and five even gradients with no curl or divergence.
+
+    A modulus is the length of a sum, so its regional is a vector. Each has the data's usual size.
+    """
+    if not modulus.any():
+        return np.zeros((0, len(stations), 3))
+    offsets = stations - stations[modulus].mean(axis=0)
+    x, y, z = offsets.T / np.ptp(stations[modulus], axis=0).max()
+    one, zero = np.ones(len(x)), np.zeros(len(x))
+    fields = [(one, zero, zero), (zero, one, zero), (zero, zero, one)]
+    fields += [(x, zero, -z), (zero, y, -z), (y, x, zero), (z, zero, x), (zero, z, y)]
+    return np.median(observed[modulus]) * np.transpose(fields, (0, 2, 1)) * modulus[:, None]

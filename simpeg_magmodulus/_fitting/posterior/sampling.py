@@ -1,0 +1,92 @@
+"""One chain from its start: a warm-up that learns the background and the atlas, and then draws."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from . import prior as p
+from .chain import advance
+from .climb import Climb
+from .moves import Atlas
+from .observations import Observations
+from .polish import polish
+from .state import Model, Point, filled, total_field
+
+ROUNDS, LATE_ROUNDS = 5, 3
+ROUND_STEPS = 1500
+DRAWS, STEPS = 100, 300
+_STRETCHES = 10
+TICKS = ROUNDS + LATE_ROUNDS + _STRETCHES
+
+Sketch = tuple[np.ndarray, np.ndarray]
+
+
+def make_atlas(model: Model, point: Point, sketches: list[Sketch]) -> Atlas:
+    """Return the atlas of some pieces' coordinates and curvatures, led by the prior."""
+    n, prior = p.N_COORDINATES, model.prior
+    means = np.array([np.zeros(n), *(mean for mean, _ in sketches)])
+    curvatures = np.array([np.eye(n), *(curvature for _, curvature in sketches)])
+    roots = np.linalg.cholesky(np.linalg.inv(curvatures))
+    rulers = np.full(means.shape, 0.25)
+    rulers[:, p.STRENGTH] *= prior.spread > 0
+    rulers[:, p.REMANENCE :] *= prior.rocks[:, 5].any() and not prior.one_direction
+    # A sketch holds over about the depth of the piece's centre.
+    depths = sum(
+        m * np.exp(s * means[:, i]) for (m, s), i in ((p.TOP, p.DEPTH), (p.RADIUS, p.SIZE))
+    )
+    rulers[:, : p.DEPTH] = 0.8 * np.exp(-(means[:, : p.DEPTH] ** 2) / 2) / np.c_[depths]
+    shared = np.linalg.cholesky(np.linalg.inv(polish(model, point, [-1], 0).curvature))
+    logarithms = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+    return Atlas(means, roots, np.linalg.inv(roots), logarithms, rulers, shared)
+
+
+def sketches_at(model: Model, point: Point) -> list[Sketch]:
+    """Return a sketch of each piece of a state."""
+    return [(row, polish(model, point, [k], 0).curvature) for k, row in enumerate(point.rows)]
+
+
+def _learn(
+    model: Model, observations: Observations, point: Point, before: list[np.ndarray] | None
+) -> tuple[Model, list[np.ndarray]]:
+    slots, used = filled(model, point)
+    field = total_field(model, slots, used, point.shared)
+    likelihood, variances = observations.learn(field, slots.fields.sum(axis=0), before)
+    return model._replace(likelihood=likelihood), variances
+
+
+def sample(
+    prior: p.Prior,
+    observations: Observations,
+    point: Point,
+    rng: np.random.Generator,
+    tick: Callable[[], None],
+) -> list[Point]:
+    """Return the draws of one chain from a state. It calls `tick` after each of `TICKS` rounds."""
+    model, variances, sketches = Model(prior, observations.plain), None, list[Sketch]()
+    for number in range(ROUNDS + LATE_ROUNDS):
+        model, variances = _learn(model, observations, point, variances)
+        if number < ROUNDS:
+            climb = Climb(model, point, observations.places, rng)
+            _jump_about(climb, rng)
+            point = climb.point
+            sketches = climb.sketches + (sketches if number > ROUNDS - 2 else [])
+        sketches += sketches_at(model, point)
+        steps = ROUND_STEPS * (1 if number < ROUNDS else 2)
+        (point,) = advance(model, make_atlas(model, point, sketches), point, rng, steps, 1)
+        tick()
+    atlas, points = make_atlas(model, point, sketches + sketches_at(model, point)), [point]
+    for _ in range(_STRETCHES):
+        points += advance(model, atlas, points[-1], rng, STEPS, DRAWS // _STRETCHES)
+        tick()
+    return points[1:]
+
+
+def _jump_about(climb: Climb, rng: np.random.Generator) -> None:
+    """Add pieces until two are refused, and then try to better some of them."""
+    climb.settle(4)
+    refusals = 0
+    while refusals < 2:
+        refusals += not climb.birth()
+    for jump in (climb.split, climb.recast, climb.recast, climb.death, climb.death):
+        if count := len(climb.point.rows):
+            jump(int(rng.integers(count)))

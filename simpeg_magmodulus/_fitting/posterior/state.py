@@ -1,0 +1,130 @@
+"""A state of the ground, and its log posterior: the one score that every move is judged by."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics.pieces.field import piece_field
+from ..._numerics.pieces.geometry import IS_TARGET, N_ENTRIES, depth_inside
+from ..._numerics.sensitivity.cell import f32, fast, inner
+from .likelihood import Likelihood, log_likelihood, whitened
+from .prior import (
+    N_COORDINATES,
+    N_SHARED,
+    REGIONAL,
+    Prior,
+    crowding,
+    log_density,
+    make_piece,
+)
+
+
+class Model(NamedTuple):
+    """The model of the ground."""
+
+    prior: Prior
+    likelihood: Likelihood
+
+
+class Point(NamedTuple):
+    """A state: a row of coordinates for each piece, and the coordinates that they share."""
+
+    rows: np.ndarray
+    shared: np.ndarray
+
+
+def empty_point() -> Point:
+    """Return barren ground."""
+    return Point(np.zeros((0, N_COORDINATES)), np.zeros(N_SHARED))
+
+
+class Slots(NamedTuple):
+    """Room for pieces: their coordinates, shapes, fields, and depths at the logged points."""
+
+    rows: np.ndarray
+    pieces: np.ndarray
+    fields: np.ndarray
+    depths: np.ndarray
+
+
+@fast
+def make_slots(model: Model, count: int) -> Slots:
+    """Return room for so many pieces."""
+    likelihood = model.likelihood
+    return Slots(
+        np.zeros((count, N_COORDINATES)),
+        np.zeros((count, N_ENTRIES)),
+        np.zeros((count, *likelihood.axes.shape), f32),
+        np.zeros((count, len(likelihood.logged))),
+    )
+
+
+@fast
+def build(model: Model, slots: Slots, slot: int, shared: np.ndarray, like: int) -> None:
+    """Fill a slot from its coordinates, with the quadrature that suits the slot `like`."""
+    piece, logged = slots.pieces[slot], model.likelihood.logged
+    make_piece(model.prior, slots.rows[slot], shared, piece)
+    sensors = model.likelihood.sensors
+    piece_field(piece, slots.pieces[like], model.prior.ground, sensors, slots.fields[slot])
+    for i in range(len(logged)):
+        depth = depth_inside(piece, logged[i, 0], logged[i, 1], logged[i, 2])
+        slots.depths[slot, i] = depth if piece[IS_TARGET] else -model.prior.width
+
+
+@fast
+def total_field(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """Return the field of the slots `used`, and the regional."""
+    field = np.zeros(model.likelihood.axes.shape, f32)
+    for k in range(len(model.likelihood.regional)):
+        _add(field.ravel(), f32(shared[REGIONAL + k]), model.likelihood.regional[k].ravel())
+    for slot in used:
+        _add(field.ravel(), f32(1), slots.fields[slot].ravel())
+    return field
+
+
+@inner
+def _add(total: np.ndarray, factor: f32, part: np.ndarray) -> None:
+    for i in range(len(total)):
+        total[i] += factor * part[i]
+
+
+@fast
+def residual_of(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """Return the whitened residual of the slots `used`."""
+    likelihood = model.likelihood
+    depths = np.full(len(likelihood.logged), -model.prior.width)
+    for slot in used:
+        for i in range(len(depths)):
+            depths[i] = max(depths[i], slots.depths[slot, i])
+    residual = np.empty(len(likelihood.observed) + len(depths))
+    whitened(likelihood, total_field(model, slots, used, shared), depths, residual)
+    return residual
+
+
+@fast
+def log_prior(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray) -> float:
+    """Return the log density of an unordered set of pieces, up to a constant."""
+    total = log_density(shared) + len(used) * math.log(model.prior.rate)
+    for i in range(len(used)):
+        total += log_density(slots.rows[used[i]])
+        for j in range(i):
+            total -= crowding(slots.pieces[used[i]], slots.pieces[used[j]])
+    return total
+
+
+@fast
+def log_posterior(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray) -> float:
+    """Return the log prior plus the log likelihood of the slots `used`."""
+    residual = residual_of(model, slots, used, shared)
+    return log_prior(model, slots, used, shared) + log_likelihood(model.likelihood, residual)
+
+
+def filled(model: Model, point: Point, spare: int = 0) -> tuple[Slots, np.ndarray]:
+    """Return slots that hold a state and some to spare, and the numbers of those that it uses."""
+    count = len(point.rows)
+    slots = make_slots(model, count + spare)
+    slots.rows[:count] = point.rows
+    for slot in range(count):
+        build(model, slots, slot, point.shared, slot)
+    return slots, np.arange(count)

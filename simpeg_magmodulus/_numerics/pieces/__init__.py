@@ -1,0 +1,1 @@
+"""One family of shapes, of which the posterior builds every body: its geometry and its field."""

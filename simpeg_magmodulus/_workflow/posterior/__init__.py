@@ -1,0 +1,1 @@
+"""`invert_posterior`: the model of a prepared problem, its chains, and what they found."""

@@ -1,0 +1,178 @@
+"""The pieces' fields against SimPEG's prisms, and the chain against the prior that it claims."""
+
+import numpy as np
+import pytest
+from discretize import TensorMesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from simpeg import Data, maps
+from simpeg.potential_fields import gravity, magnetics
+
+import simpeg_magmodulus as mm
+from simpeg_magmodulus._fitting.posterior import prior as p
+from simpeg_magmodulus._fitting.posterior.chain import advance
+from simpeg_magmodulus._fitting.posterior.likelihood import TAILS, log_likelihood, readings
+from simpeg_magmodulus._fitting.posterior.observations import TEXTURE
+from simpeg_magmodulus._fitting.posterior.sampling import make_atlas, sketches_at
+from simpeg_magmodulus._fitting.posterior.state import Model, Point, filled, residual_of
+from simpeg_magmodulus._numerics.pieces import geometry as g
+from simpeg_magmodulus._numerics.pieces.draws import N_WAVES, Draws, holders
+from simpeg_magmodulus._numerics.pieces.field import piece_field
+from simpeg_magmodulus._workflow.physics import check_material
+from simpeg_magmodulus._workflow.posterior.invert import prepare_posterior
+from simpeg_magmodulus._workflow.posterior.model import make_setting
+from small import FIELD, direction, error, prism_matrix, survey_of
+
+MESH = TensorMesh([[(25, 40)], [(25, 40)], [(25, 20)]], (0, 0, -500))
+STATIONS = np.c_[np.indices((8, 8)).reshape(2, -1).T * 130.0 + 45, np.full(64, 40.0)]
+KINDS = "tmi", "bx", "bz", "tmi_z", "bxy"
+
+
+def setting_of(data, material=0.1, spread=2, **options):
+    problem, estimate = prepare_posterior(data, {"background": "plane"} | options | {"mesh": MESH})
+    return make_setting(problem, check_material(material), spread, estimate)
+
+
+def blank(survey):
+    values = np.random.default_rng(0).uniform(1, 2, survey.nD)
+    return Data(survey, values, standard_deviation=np.ones(survey.nD))
+
+
+def magnetic(kind):
+    return blank(survey_of([magnetics.Point(STATIONS, components=kind)]))
+
+
+def predicted(setting, piece):
+    observations = setting.observations
+    field = np.zeros(observations.plain.axes.shape, np.float32)
+    piece_field(piece, piece, setting.prior.ground, observations.plain.sensors, field)
+    return observations._data @ readings(observations.plain, field)
+
+
+def box():
+    """Return a piece that is a box, and the one cell that is the same box."""
+    piece = np.zeros(g.N_ENTRIES)
+    piece[: g.SIN + 1] = 480, 520, 350, 200, 60, 100, 1, 0
+    piece[g.VOLUME], piece[g.DENSITY] = 400 * 120 * 200, 0.5
+    piece[g.M_X : g.M_Z + 1] = 0.1 * FIELD[0] * direction(*FIELD[1:])
+    return piece, TensorMesh([[400], [120], [200]], (280, 460, -250))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_box_has_the_field_of_simpegs_prism_to_within_the_least_texture(kind):
+    (piece, cell), data = box(), magnetic(kind)
+    expected = prism_matrix(cell, data.survey) @ [0.1]
+    assert error(predicted(setting_of(data, total_field="projected"), piece), expected) < TEXTURE[0]
+
+
+def test_a_box_has_the_modulus_and_the_gravity_of_simpegs_prism():
+    piece, cell = box()
+    source = gravity.SourceField([gravity.Point(STATIONS, components="gz")])
+    surveys = survey_of([mm.ModulusReceiver(STATIONS)]), gravity.Survey(source)
+    found = predicted(setting_of(list(map(blank, surveys)), mm.Rock(0.1, density=0.5)), piece)
+    vectors = prism_matrix(cell, magnetic(["bx", "by", "bz"]).survey) @ [0.1]
+    assert error(found[:64], np.linalg.norm(vectors.reshape(-1, 3), axis=1)) < 0.01
+    simulation = gravity.Simulation3DIntegral(
+        cell, survey=surveys[1], rhoMap=maps.IdentityMap(nP=1), engine="choclo"
+    )
+    assert error(found[64:], simulation.dpred(np.array([0.5]))) < 0.01
+
+
+@pytest.fixture(scope="module")
+def setting():
+    return setting_of(magnetic("tmi"), total_field="projected")
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_any_piece_has_the_volume_and_the_field_of_the_points_inside_it(setting, seed):
+    rng = np.random.default_rng(seed)
+    row = rng.standard_normal(p.N_COORDINATES).clip(-1.3, 1.3)
+    row[[p.EAST, p.NORTH, p.SIZE, p.HOST]] = *row[:2] / 2, row[p.SIZE] / 2, -1  # within the mesh
+    (piece,) = p.make_pieces(setting.prior, row[None], np.zeros(p.N_SHARED))
+    half, turn = [*g.reach(piece), piece[g.HEIGHT]], piece[[g.COS, g.SIN]]
+    along, across, up = (half * (2 * stats.qmc.Sobol(3, seed=rng).random(2**15) - 1)).T
+    points = piece[:3] + np.c_[np.c_[along, across] @ [turn, turn[::-1] * [-1, 1]], up]
+    smooth, no_logs = np.zeros((1, N_WAVES, 7)), np.zeros((0, 7))
+    parts = setting.prior.ground, piece[None], np.zeros(1, int), smooth, no_logs
+    points = points[holders(Draws(1, np.zeros(3), *parts, 0.0), points)[0] > 0]
+    each = 8 * np.prod(half) / 2**15
+    assert each * len(points) == pytest.approx(piece[g.VOLUME], rel=0.03)
+    offsets, moment = (STATIONS - setting.origin)[:, None] - points, piece[g.M_X : g.M_Z + 1]
+    r, axis = np.linalg.norm(offsets, axis=2), direction(*FIELD[1:])
+    dipoles = 3 * (offsets @ moment) * (offsets @ axis) / r**5 - moment @ axis / r**3
+    assert error(predicted(setting, piece), each / (4 * np.pi) * dipoles.sum(axis=1)) < 0.04
+
+
+def test_a_strong_ball_demagnetizes_itself_by_a_third():
+    prior = setting_of(magnetic("tmi"), 3.0, 1, demagnetization=True).prior
+    row = np.zeros((1, p.N_COORDINATES))
+    row[0, [p.PLAN, p.PROFILE, p.HOST]] = *[stats.norm.ppf(0.5 / 0.7)] * 2, -1
+    found = p.make_pieces(prior, row, np.zeros(p.N_SHARED))[0, g.M_X : g.M_Z + 1]
+    assert error(found, 3 / (1 + 3 / 3) * FIELD[0] * direction(*FIELD[1:])) < 0.01
+
+
+def test_the_spread_holds_four_targets_in_five(setting):
+    rows = np.random.default_rng(0).standard_normal((4000, p.N_COORDINATES))
+    pieces = p.make_pieces(setting.prior, rows, np.zeros(p.N_SHARED))
+    chi = pieces[pieces[:, g.IS_TARGET] > 0, g.SUSCEPTIBILITY]
+    assert np.percentile(chi, [10, 50, 90]) == pytest.approx([0.05, 0.1, 0.2], rel=0.07)
+
+
+def test_the_likelihood_is_students_density_with_its_determinant():
+    data = magnetic("tmi")
+    data.standard_deviation = deviations = np.linspace(1, 5, 64)
+    likelihood = setting_of(data).observations.plain
+    residual = np.random.default_rng(0).normal(0, 3, 64)
+    expected = stats.t.logpdf(residual, TAILS, scale=deviations).sum()
+    assert log_likelihood(likelihood, residual / deviations) == pytest.approx(expected)
+
+
+def described(prior, point):
+    pieces = p.make_pieces(prior, *point)
+    targets = pieces[pieces[:, g.IS_TARGET] > 0]
+    top = np.max(targets[:, g.Z] + targets[:, g.HEIGHT], initial=-1000)
+    return len(pieces), len(targets), targets[:, g.VOLUME].sum(), top, pieces[:, g.X].sum()
+
+
+def lopsided_atlas(model, rng):
+    """Return proposals that favour a few pieces, which the chain must not come to favour."""
+    point = Point(rng.standard_normal((3, p.N_COORDINATES)), np.zeros(p.N_SHARED))
+    return make_atlas(model, point, [(row, 3 * np.eye(len(row))) for row in point.rows])
+
+
+def test_with_no_data_the_chain_returns_the_prior_and_its_count(setting):
+    rng, prior = np.random.default_rng(1), setting.prior
+    blind = setting.observations.plain._replace(observed=np.zeros(0), plane=np.zeros((0, 0)))
+    model = Model(prior, blind)
+    points = advance(model, lopsided_atlas(model, rng), Point(*p.draw(prior, rng)), rng, 250, 500)
+    found = np.array([described(prior, point) for point in points])
+    expected = np.array([described(prior, p.draw(prior, rng)) for _ in range(3000)])
+    assert found[:, 0].mean() == pytest.approx(expected[:, 0].mean(), abs=0.3)
+    assert min(stats.ks_2samp(found, expected, method="asymp").pvalue) > 0.003
+    rows = np.vstack([point.rows for point in points])
+    assert np.abs(rows.mean(axis=0)).max() < 0.13
+    assert np.abs(rows.std(axis=0) - 1).max() < 0.1
+
+
+def test_on_scenes_from_the_prior_the_ranks_of_the_truth_are_uniform():
+    data, rng, ranks, errors = magnetic("tmi"), np.random.default_rng(2), [], []
+    data.standard_deviation = np.full(64, 25.0)
+    setting = setting_of(data)
+    prior = setting.prior._replace(rate=1.5)
+    quiet = setting.observations.plain._replace(observed=np.zeros(64), plane=np.zeros((0, 64)))
+    for _ in range(70):
+        true, model = Point(*p.draw(prior, rng)), Model(prior, quiet)
+        observed = residual_of(model, *filled(model, true), true.shared) + rng.standard_t(TAILS, 64)
+        model = Model(prior, quiet._replace(observed=observed))
+        point = Point(*p.draw(prior, rng))
+        (point,) = advance(model, make_atlas(model, point, []), point, rng, 2500, 1)
+        atlas = make_atlas(model, point, sketches_at(model, point))
+        found = np.array([described(prior, x) for x in advance(model, atlas, point, rng, 200, 19)])
+        value = np.array(described(prior, true))
+        ties = rng.random(5) * (1 + np.sum(found == value, axis=0))
+        ranks.append((np.sum(found < value, axis=0) + ties) / 20)
+        errors.append((found[:, 2].mean(), value[2]))
+    assert min(stats.kstest(np.array(ranks), "uniform").pvalue) > 0.003
+    assert stats.spearmanr(errors).statistic > 0.6  # so the data did inform them
