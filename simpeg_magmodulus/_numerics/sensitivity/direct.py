@@ -47,6 +47,21 @@ class DirectEngine(Engine):
         n, m = len(geometry.stations), len(geometry.cells)
         return Cost(2e-7 * m, 2 * PAIR_SECONDS * n * m * filled, 200 * m + 100 * n)
 
+    def adjoint_by_moment(
+        self, vectors: np.ndarray, cells: np.ndarray, rows: Rows = ALL
+    ) -> np.ndarray:
+        """Return `Engine.adjoint_by_moment`, in one pass instead of three."""
+        (field, slopes), out = self._parted(vectors), np.zeros((3, len(cells)))
+        stations, sources = self._stations[rows], self.sources(cells, None)
+        field, scale = _single(field / (4 * np.pi))
+        split(
+            lambda a, b: kernels.by_moment(stations, *sources, field, (a, b), out),
+            len(cells),
+            len(stations) * len(cells),
+            unit=kernels.CHUNK,
+        )
+        return sum((e.adjoint_by_moment(part, cells, rows) for e, part in slopes), scale * out.T)
+
     def squares(
         self, vectors: np.ndarray, cells: np.ndarray, rows: Rows = ALL, moments: Moments = None
     ) -> np.ndarray:

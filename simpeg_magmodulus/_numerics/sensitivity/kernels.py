@@ -121,6 +121,34 @@ def project(
 
 
 @fast
+def by_moment(
+    stations: np.ndarray,
+    table: np.ndarray,
+    boxes: np.ndarray,
+    cells: np.ndarray,
+    along: Single | None,
+    vectors: np.ndarray,
+    span: tuple[int, int],
+    out: np.ndarray,
+) -> None:
+    """Add to the (3, m) array `out` what `project` would for a moment along each axis.
+
+    A cell's tensor is symmetric, so that is its field with the station's vector as its moment.
+    The table's moments are overwritten.
+    """
+    row = np.empty(4 * CHUNK, f32)
+    for start in range(span[0], span[1], CHUNK):
+        for i in range(len(stations)):
+            for axis in range(3):
+                table[axis, start : start + CHUNK] = vectors[i, axis]
+            count = _fill_row(stations[i], table, boxes, cells, along, start, row)
+            for axis in range(3):
+                source, total = row[axis * CHUNK :], out[axis, start:]
+                for j in range(count):
+                    total[j] += source[j]
+
+
+@fast
 def matrix(
     stations: np.ndarray,
     table: np.ndarray,
