@@ -83,7 +83,9 @@ def test_the_code_on_a_page_runs(page):
 @pytest.mark.parametrize(
     ("example", "arguments", "figure", "least"),
     [
-        ("case1_svd", ["--stations", "2000"], r"true bodies: (\S+)", 0.6),
+        ("paper", ["--cases=1", "--stations=400", "--epochs=300"], r"overlap (\S+)", 0.3),
+        ("joint", [], r"Joint: overlap (\S+)", 0.8),
+        ("tree_mesh", [], r"on the tree: (\S+)", 0.8),
         ("osborne", ["osborne-magnetic.csv.xz"], r"R2 (\S+)", 0.97),
         ("drill_holes", [], r"two holes: overlap ([\d.]+)", 0.6),
     ],

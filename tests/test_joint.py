@@ -1,5 +1,7 @@
 """One level set under several surveys: ours, SimPEG's, and through composed maps."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from discretize import TensorMesh
@@ -11,6 +13,7 @@ import simpeg_magmodulus as mm
 from simpeg_magmodulus._numerics.sensitivity.gravity import GravityEngine
 from simpeg_magmodulus._numerics.sensitivity.masses import Gravimeters
 from simpeg_magmodulus._parts.misfits import Surveys
+from simpeg_magmodulus._parts.stock_directives import check_directives
 from small import FIELD, error
 
 MESH = TensorMesh([[(25, 14)], [(25, 14)], [(25, 9)]], "CCN")
@@ -92,6 +95,7 @@ def test_the_modulus_and_simpegs_gravity_find_a_light_magnetic_body():
     assert misfit.objfcts[0](phi) < 3 * 120
 
 
+@pytest.mark.filterwarnings("ignore:The 'pymatsolver", "ignore:splu converted")
 def test_dc_resistivity_and_magnetics_both_improve(tmi):
     line = np.c_[np.linspace(-150, 150, 7), np.zeros((7, 2))]
     sources = [
@@ -191,6 +195,49 @@ def test_maps_that_the_optimizer_cannot_follow_are_refused(tmi):
             run(misfit, [], start, h1)
 
 
+def working_directives(folder):
+    """Return SimPEG's directives that serve a level set, in lists that a user might write."""
+    cool, seeded = (
+        partial(directives.BetaSchedule, coolingFactor=3, coolingRate=1),
+        {"random_seed": 0},
+    )
+    return [
+        [directives.BetaEstimateMaxDerivative(**seeded), cool()],
+        [directives.BetaEstimate_ByEig(**seeded), cool(), directives.UpdatePreconditioner()],
+        [
+            directives.ScalingMultipleDataMisfits_ByEig(**seeded),
+            directives.MultiTargetMisfits(TriggerSmall=False),
+            directives.JointScalingSchedule(),
+        ],
+        [
+            directives.SaveModelEveryIteration(directory=folder),
+            directives.SaveOutputEveryIteration(directory=folder),
+            directives.SaveOutputDictEveryIteration(),
+            directives.TargetMisfit(),
+        ],
+    ]
+
+
+def test_each_stock_directive_finds_the_body_or_is_refused_with_a_reason(tmi, tmp_path):
+    bases = {"InversionDirective", "BaseBetaEstimator", "SaveEveryIteration"}
+    left = {
+        kind
+        for name, kind in vars(directives).items()
+        if isinstance(kind, type) and issubclass(kind, directives.InversionDirective)
+        if name not in bases
+    }
+    simulation = gravity_simulation(RHO)
+    for steps in working_directives(tmp_path):
+        phi = run(magnetic(tmi) + fit_to_truth(simulation), steps, maxIter=25)[0]
+        assert mm.synthetic.overlap(phi, TRUE) > 0.8
+        assert (CHI * phi).sum() == pytest.approx(0.1 * TRUE.sum(), rel=0.1)
+        left -= set(map(type, steps))
+    for kind in left:
+        with pytest.raises(ValueError, match=rf"{kind.__name__} cannot be used with \w+\. \w"):
+            check_directives([object.__new__(kind)])
+
+
+@pytest.mark.filterwarnings("ignore:Without a Linear preconditioner")
 @pytest.mark.parametrize(
     ("name", "reason"),
     [("UpdateSensitivityWeights", "only at its surface"), ("UpdateIRLS", "compact already")],
