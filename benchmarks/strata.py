@@ -157,8 +157,11 @@ def modulus_data(stations, values, field):
     return Data(magnetics.Survey(source), dobs=values)
 
 
-def strata_scene(seed, *, count=3, remanent=False, modulus=False):
-    """Return targets under hills, with strata, a regional, line levels and 1.5 nT of noise."""
+def strata_scene(seed, *, count=3, remanent=False, modulus=False, quiet=False):
+    """Return targets under hills, with strata, a regional, line levels and 1.5 nT of noise.
+
+    `quiet` ground has only the noise.
+    """
     rng = np.random.default_rng([23, seed])
     dip = rng.choice([-1, 1]) * rng.uniform(20, 85)
     field = tuple(map(float, (rng.uniform(30_000, 60_000), dip, rng.uniform(-25, 25))))
@@ -176,7 +179,8 @@ def strata_scene(seed, *, count=3, remanent=False, modulus=False):
     corner = SIDE / 2 - 1000 + 2800 * np.sin(rng.uniform(0, 6.3) + np.array([0, np.pi / 2]))
     deep = TensorMesh([[(200, 10)]] * 3, (*corner, -3500))
     b += cells_field(deep, np.ones((10,) * 3, bool), stations, rng.uniform(0.1, 0.3) * inducing)
-    errors = rng.normal(0, 3, lines.max() + 1)[lines] + rng.normal(0, 1.5, len(lines))
+    b *= not quiet
+    errors = (not quiet) * rng.normal(0, 3, lines.max() + 1)[lines] + rng.normal(0, 1.5, len(lines))
     mesh, numbers = buried_targets(rng, ground, count)
     for number, direction in enumerate(rng.standard_normal((count, 3)), 1):
         along = field[0] * direction / np.linalg.norm(direction) if remanent else inducing

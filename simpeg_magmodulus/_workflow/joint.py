@@ -112,7 +112,8 @@ def _disagreement(survey: Survey, dataset: Dataset, misfit: Misfit) -> list[str]
     advice = "Check its unit, its inducing field and its heights."
     if survey.kind == "gravity":
         advice = (
-            "Check the sign: gz is positive up, as in SimPEG, so a dense body gives a low."
+            "Check the sign: gz is positive up, as in SimPEG, so a dense body gives a low. "
+            "The command takes a file's sign from --gravity-positive."
             if factor < 0
             else "The rock's density is off by about that factor, or its susceptibility by the "
             "inverse; or not all the magnetic bodies are of that density."

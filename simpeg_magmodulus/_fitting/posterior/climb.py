@@ -1,4 +1,4 @@
-"""The warm-up's long jumps: births, splits, recastings and deaths, each polished and then judged.
+"""The warm-up's long jumps: births, splits, recastings, flips and deaths, each polished first.
 
 They are judged by Laplace's evidence, which is not exact. So no state of theirs is ever a draw.
 """
@@ -58,6 +58,12 @@ class Climb:
         row[kept], row[p.HOST] = self.point.rows[k, kept], row[p.HOST] - 0.3
         return self._jump([k], [row])
 
+    def flip(self, k: int) -> bool:
+        """Try a piece in the other class."""
+        row = self.point.rows[k].copy()
+        row[p.HOST] = -math.copysign(abs(self._rng.standard_normal()), row[p.HOST])
+        return self._jump([k], [row])
+
     def split(self, k: int) -> bool:
         """Try a piece as two halves, parted mostly along its greatest extent."""
         row, piece = self.point.rows[k], self._pieces()[k]
@@ -81,9 +87,10 @@ class Climb:
         kept = np.delete(self.point.rows, old, axis=0)
         if len(kept) + len(new) > p.MOST_PIECES:
             return False
-        before = polish(self.model, self.point, old, 2)
+        shared = [-1] if len(self.model.likelihood.regional) else []  # which stands in for pieces
+        before = polish(self.model, self.point, old + shared, 2)
         trial = self.point._replace(rows=np.vstack([kept, *new]))
-        after = polish(self.model, trial, list(range(len(kept), len(trial.rows))), _STEPS)
+        after = polish(self.model, trial, [*range(len(kept), len(trial.rows)), *shared], _STEPS)
         gain = after.evidence - before.evidence
         if gain > -_STEPS / 2:
             self._sketch(after, len(new))

@@ -1,13 +1,14 @@
 """The surveys as the likelihood takes them: averaged in cells, under a learned background."""
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._numerics.arrays import block_labels, orthonormal
-from ..._numerics.ground.covariance import LEVEL, STATED
+from ..._numerics.ground.covariance import LEVEL, STATED, WHITE
 from ..._numerics.ground.vecchia import Likelihood as Variances
 from ..._numerics.ground.vecchia import whitener
 from ..._numerics.pieces.field import BLOCK, make_sensors
@@ -19,7 +20,15 @@ from .likelihood import Likelihood, readings
 # Layers below this share of the survey's width are the basement. Few data tell of each, so none is
 # taken to be quieter than one above it.
 _BASEMENT = 0.2
-TEXTURE = 0.03, 0.1  # the least and the most of a body's field that no piece can match
+TEXTURE = 0.03, 0.15  # the least and the most of a body's field that no piece can match
+# The pieces were fitted to the same data, and hide most of their mismatch. So the texture that is
+# learned beyond the least counts this many times.
+_HIDDEN = 4.0
+_NUGGET = 0.03  # of the host rock's field: the least white noise, however smooth the readings are
+# Pieces of host rock are the strong end of the background. Where its field is under this share of
+# the pieces', their odds fall in proportion, down to the second number.
+_HOST_FIELD, _LEAST_HOSTS = 0.15, 0.02
+_BELOW = 0.45  # of the survey's width: the depth of the sources of a modulus's regional
 _FEWEST = 30  # data in a channel, below which their stated errors stand
 _BASELINE = 0.1  # of a cell: the distance over which a gradient is a difference
 
@@ -128,16 +137,18 @@ class Observations:
 
     def learn(
         self, field: np.ndarray, bodies: np.ndarray, before: list[np.ndarray] | None
-    ) -> tuple[Likelihood, list[np.ndarray]]:
-        """Return the likelihood under the background that is most probable, and its variances.
+    ) -> tuple[Likelihood, float, list[np.ndarray]]:
+        """Return the likelihood under the background that is most probable.
 
-        `field` is at the sensors, and `bodies` is the targets' part of it.
+        With it come the prior's factor on the odds of host rock, and the background's variances.
+        `field` is at the sensors, and `bodies` is the pieces' part of it.
         """
         residual = self._weights * (self._data @ readings(self.plain, field) - self._observed)
         plane = orthonormal(self._weights[:, None] * self._planes)
         residual -= plane @ (plane.T @ residual)
         envelope = np.linalg.norm(self._data @ bodies.transpose(0, 2, 1).reshape(-1, 3), axis=1)
         white, parts, learned = np.ones(len(residual)), [], []
+        hosts = _LEAST_HOSTS if self._channels else 1.0
         for k, channel in enumerate(self._channels):
             terms, own = channel.covariance(self._weights, envelope), residual[channel.data]
             least, allowed = np.zeros(terms.n_terms), np.ones(terms.n_terms, bool)
@@ -150,13 +161,17 @@ class Observations:
             learned.append(variances.copy())
             layers, deep = variances[terms.layers], terms.depths > _BASEMENT * terms.depths[-1]
             layers[deep] = np.maximum.accumulate(layers)[deep]
-            texture = np.clip(np.sqrt(variances[terms.textures].sum()), *TEXTURE)
+            usual = _HOST_FIELD**2 * np.mean(terms.envelope**2) + 1e-300
+            hosts = max(hosts, float(np.sqrt(min(layers[~deep].sum(), usual) / usual)))
+            beyond = np.sqrt(variances[terms.textures].sum()) - TEXTURE[0]
+            texture = np.clip(TEXTURE[0] + _HIDDEN * beyond, *TEXTURE)
+            variances[WHITE] = max(variances[WHITE], _NUGGET**2 * layers[~deep].sum())
             variances[terms.textures] = (texture * np.array(TEXTURE_SPECTRUM)) ** 2
             part, white[channel.data] = whitener(terms, variances, channel.sets).tocoo(), 0
             at = channel.data[part.row], channel.data[part.col]
             parts.append(sp.csr_matrix((part.data, at), (len(white),) * 2))
         white /= np.hypot(1, TEXTURE[0] * envelope * self._weights)
-        return self._whitened(self.plain, sum(parts, sp.diags(white, format="csr"))), learned
+        return self._whitened(self.plain, sum(parts, sp.diags(white, format="csr"))), hosts, learned
 
     def _whitened(self, likelihood: Likelihood, factor: sp.csr_matrix) -> Likelihood:
         factor = sp.csr_matrix(factor @ sp.diags(self._weights))
@@ -190,7 +205,7 @@ def _kinds(survey: Survey) -> tuple[np.ndarray, ...]:
 
 
 def _regional(stations: np.ndarray, observed: np.ndarray, modulus: np.ndarray) -> np.ndarray:
-    """Return (k, n, 3) fields: three even ones, and five even gradients with no curl or divergence.
+    """Return (k, n, 3) fields: three even ones, five even gradients, and those of deep dipoles.
 
     A modulus is the length of a sum, so its regional is a vector. Each has the data's usual size.
     """
@@ -201,4 +216,11 @@ def _regional(stations: np.ndarray, observed: np.ndarray, modulus: np.ndarray) -
     one, zero = np.ones(len(x)), np.zeros(len(x))
     fields = [(one, zero, zero), (zero, one, zero), (zero, zero, one)]
     fields += [(x, zero, -z), (zero, y, -z), (y, x, zero), (z, zero, x), (zero, z, y)]
+    for east, north in product(np.linspace(-0.5, 0.5, 3), repeat=2):
+        apart = np.array([x - east, y - north, z + _BELOW]) / _BELOW
+        square = np.sum(apart**2, axis=0)
+        fields += [
+            tuple((3 * apart[k] * apart - np.eye(3)[:, [k]] * square) / (4 * square**2.5))
+            for k in range(3)
+        ]
     return np.median(observed[modulus]) * np.transpose(fields, (0, 2, 1)) * modulus[:, None]

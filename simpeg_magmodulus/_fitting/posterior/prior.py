@@ -1,7 +1,8 @@
 """The prior: how many pieces there are, and what each is like. It knows nothing of the data.
 
 Each piece has coordinates that are independent and standard normal, which `make_piece` turns into
-a shape and a rock. Their number is Poisson, up to `MOST_PIECES`. Targets pay for shared volume.
+a shape and a rock. Only the sign of one depends on the others: long pieces are more often host rock.
+Their number is Poisson, up to `MOST_PIECES`. Targets pay for shared volume.
 """
 
 import math
@@ -20,7 +21,7 @@ EAST, NORTH, DEPTH, SIZE, LONG, _, TALL, DRIFT, _, CURVE, _, BEND, _ = range(13)
 TWIST, TAPER, PLAN, PROFILE, STRENGTH, HOST, REMANENCE = range(13, 20)  # which takes four
 N_COORDINATES = 23
 # The coordinates that all the pieces share: one remanence, and the regional field under a modulus.
-REGIONAL, N_SHARED = 4, 12
+REGIONAL, N_SHARED = 4, 39
 # A row of `Prior.rocks`: SI, g/cc, a direction, and 1 if a remanence is added to that.
 ROCK_ENTRIES = 6
 
@@ -34,6 +35,9 @@ _LEAN = 0.55  # the drift for each metre of depth is this times the sinh of its 
 _CURVE, _BEND, _TWIST, _TAPER = 0.25, 0.3, 0.12, 0.3  # standard deviations, over a half length
 _BOXIEST = 0.7  # the sections' exponents lie between 0 and this
 _WEAKEST_TARGET, _HOST_RANGE = 8.0, 1.0  # host rock is this much weaker, times exp(this × |normal|)
+# Beds and basement run far, and targets seldom do. The log odds of host rock are zero at this half
+# length, as a share of the survey's width, and rise by one for each further share of the second.
+_HOST_LENGTH = 0.1, 0.07
 _KOENIGSBERGER = 1.3  # standard deviation of the logarithm of remanence over induction
 _CROWDING = 12.0  # the logarithm of the odds against a target that lies wholly in another
 
@@ -59,6 +63,8 @@ class Prior(NamedTuple):
         The rock of the pieces that no mark claims, or -1 if each goes to the nearest mark.
     one_direction : bool
         Whether the remanence is the shared one, not each piece's own.
+    hosts : float
+        A factor on the odds of host rock, which is under 1 in quiet ground.
     """
 
     ground: Ground
@@ -72,6 +78,7 @@ class Prior(NamedTuple):
     unmarked: int
     one_direction: bool
     demagnetization: bool
+    hosts: float = 1.0
 
 
 @inner
@@ -81,6 +88,24 @@ def log_density(at: np.ndarray) -> float:
     for value in at:
         total -= (value * value + math.log(2 * math.pi)) / 2
     return total
+
+
+@inner
+def _radius(at: np.ndarray) -> float:
+    """Return the radius of a ball of the rock given with a piece's moment, over the width."""
+    return RADIUS[0] * math.exp(RADIUS[1] * min(at[SIZE], math.asinh(abs(at[SIZE]))))
+
+
+@fast
+def log_class(prior: Prior, at: np.ndarray) -> float:
+    """Return the logarithm of twice the chance that a piece of this shape has its class."""
+    long = math.hypot(at[LONG], at[LONG + 1])
+    length = _radius(at) * math.exp(
+        long * (_LONG[0] + _LONG[1] * long) / 2 - _TALLNESS / 3 * at[TALL]
+    )
+    odds = (length - _HOST_LENGTH[0]) / _HOST_LENGTH[1] + math.log(prior.hosts)
+    odds = odds if at[HOST] >= 0 else -odds
+    return math.log(2) + min(odds, 0.0) - math.log1p(math.exp(-abs(odds)))
 
 
 @fast
@@ -97,9 +122,7 @@ def make_piece(prior: Prior, at: np.ndarray, shared: np.ndarray, piece: np.ndarr
     piece[g.X] = prior.box[0, 0] + (prior.box[1, 0] - prior.box[0, 0]) * _uniform(at[EAST])
     piece[g.Y] = prior.box[0, 1] + (prior.box[1, 1] - prior.box[0, 1]) * _uniform(at[NORTH])
     depth = prior.width * TOP[0] * math.exp(TOP[1] * at[DEPTH])
-    radius = (
-        prior.width * RADIUS[0] * math.exp(RADIUS[1] * min(at[SIZE], math.asinh(abs(at[SIZE]))))
-    )
+    radius = prior.width * _radius(at)
     height = radius * math.exp(2 / 3 * _TALLNESS * at[TALL])
     surface = elevation(prior.ground, piece[g.X], piece[g.Y])
     ratio = math.exp(prior.spread * at[STRENGTH])
@@ -248,6 +271,8 @@ def draw(prior: Prior, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray
     while True:
         rows = rng.standard_normal((rng.poisson(prior.rate), N_COORDINATES))
         shared = rng.standard_normal(N_SHARED)
+        for row in rows:
+            row[HOST] *= 1 if 2 * rng.random() < math.exp(log_class(prior, row)) else -1
         price = sum(crowding(*pair) for pair in combinations(make_pieces(prior, rows, shared), 2))
         if len(rows) <= MOST_PIECES and price <= rng.exponential():
             return rows, shared

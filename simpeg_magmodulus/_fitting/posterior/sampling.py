@@ -50,8 +50,8 @@ def _learn(
 ) -> tuple[Model, list[np.ndarray]]:
     slots, used = filled(model, point)
     field = total_field(model, slots, used, point.shared)
-    likelihood, variances = observations.learn(field, slots.fields.sum(axis=0), before)
-    return model._replace(likelihood=likelihood), variances
+    likelihood, hosts, variances = observations.learn(field, slots.fields.sum(axis=0), before)
+    return Model(model.prior._replace(hosts=hosts), likelihood), variances
 
 
 def sample(
@@ -67,7 +67,7 @@ def sample(
         model, variances = _learn(model, observations, point, variances)
         if number < ROUNDS:
             climb = Climb(model, point, observations.places, rng)
-            _jump_about(climb, rng)
+            _jump_about(climb, rng, prune=number < 2)
             point = climb.point
             sketches = climb.sketches + (sketches if number > ROUNDS - 2 else [])
         sketches += sketches_at(model, point)
@@ -81,12 +81,14 @@ def sample(
     return points[1:]
 
 
-def _jump_about(climb: Climb, rng: np.random.Generator) -> None:
-    """Add pieces until two are refused, and then try to better some of them."""
+def _jump_about(climb: Climb, rng: np.random.Generator, prune: bool) -> None:
+    """Add pieces until two are refused, and try to better some. `prune` first tries deaths."""
     climb.settle(4)
+    for k in reversed(range(len(climb.point.rows) * prune)):
+        climb.death(min(k, len(climb.point.rows) - 1))
     refusals = 0
     while refusals < 2:
         refusals += not climb.birth()
-    for jump in (climb.split, climb.recast, climb.recast, climb.death, climb.death):
+    for jump in (climb.split, *[climb.recast, climb.flip, climb.death] * 2):
         if count := len(climb.point.rows):
             jump(int(rng.integers(count)))

@@ -15,6 +15,7 @@ from .prior import (
     REGIONAL,
     Prior,
     crowding,
+    log_class,
     log_density,
     make_piece,
 )
@@ -107,7 +108,7 @@ def log_prior(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray) 
     """Return the log density of an unordered set of pieces, up to a constant."""
     total = log_density(shared) + len(used) * math.log(model.prior.rate)
     for i in range(len(used)):
-        total += log_density(slots.rows[used[i]])
+        total += log_density(slots.rows[used[i]]) + log_class(model.prior, slots.rows[used[i]])
         for j in range(i):
             total -= crowding(slots.pieces[used[i]], slots.pieces[used[j]])
     return total

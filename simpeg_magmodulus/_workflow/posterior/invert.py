@@ -181,10 +181,8 @@ def posterior_of(
         setting, [starts[k % 2] for k in range(chains)], seed, client, store, progress
     )
     parts = summarize(setting, result, draws, np.random.default_rng(seed))
-    parts["warnings"][:0], settings = (
-        problem.set_aside,
-        {"chains": chains, "spread": setting.spread},
-    )
+    parts["warnings"] += [f"From the level set: {text}" for text in result.warnings]
+    settings = {"chains": chains, "spread": setting.spread}
     return Posterior(result=result, assumptions=_assumptions(setting), settings=settings, **parts)
 
 

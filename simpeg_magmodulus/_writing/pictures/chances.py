@@ -18,7 +18,7 @@ CHANCE = LinearSegmentedColormap.from_list("chance", [ROCK, "#f6d27a", BODY, "#8
 HOLE = "#12355b"
 MOST_NAMED = 12
 _PIXELS = 170  # along the longer side of a slice
-_HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+_HALO = [patheffects.withStroke(linewidth=3, foreground="white")]
 
 
 def draw_chances(
