@@ -18,7 +18,12 @@ import simpeg_magmodulus as mm
 from harness import main, table, together
 from measures import FOLDER, Scene, load_model, overlap, voxels
 from odds import drill, pooled, ranges_held, tally
+from simpeg_magmodulus._fitting.posterior.prior import draw, make_pieces
+from simpeg_magmodulus._numerics.pieces.draws import Draws, holders, random_waves
+from simpeg_magmodulus._numerics.pieces.geometry import IS_TARGET
+from simpeg_magmodulus._workflow.posterior.model import make_setting
 from simpeg_magmodulus._workflow.posterior.summary import body_chances
+from simpeg_magmodulus._workflow.problem import prepare
 from strata import OSBORNE_FIELD, implant_scene, strata_scene
 from surveys import MINE_WINDOW
 
@@ -181,6 +186,37 @@ def picture():
     figure.savefig("chances.png", dpi=85)
 
 
+def prior():
+    """Draws from the prior, as shadows in plan and from the south."""
+    scene, rng = scene_of("barren", 0), np.random.default_rng(FIRST_SEED)
+    setting = make_setting(prepare(scene.data, **scene.options), 0.15, 2, "")
+    axes = [np.arange(0, 2501, 20.0), np.arange(0, 2501, 20.0), np.arange(-1000, 41, 15.0)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    figure, panels = plt.subplots(
+        2,
+        4,
+        figsize=(12, 4.6),
+        sharex=True,
+        sharey="row",
+        layout="constrained",
+        height_ratios=[2.4, 1],
+    )
+    for plan, side in panels.T:
+        pieces = make_pieces(setting.prior, *draw(setting.prior, rng))
+        parts = pieces, np.arange(len(pieces)), random_waves(pieces, rng), setting.logs
+        draws = Draws(len(pieces), setting.origin, setting.prior.ground, *parts, 0.0)
+        held = holders(draws, points.reshape(-1, 3)).reshape(-1, *points.shape[:3]) > 0
+        for is_target, colour in (0, "#c4c9ce"), (1, "#d9772b"):
+            inside = held[pieces[:, IS_TARGET] == is_target].any(axis=0)
+            plan.contourf(axes[0], axes[1], inside.any(axis=2).T, [0.5, 1], colors=colour)
+            side.contourf(axes[0], axes[2], inside.any(axis=1).T, [0.5, 1], colors=colour)
+        plan.set(aspect="equal")
+        side.set(aspect="equal", xlabel="Easting (m)")
+    panels[0, 0].set_ylabel("Northing (m)")
+    panels[1, 0].set_ylabel("Elevation (m)")
+    figure.savefig("prior.png", dpi=75)
+
+
 def _in_window(name, edges):
     if name == "osborne":
         path = FOLDER / "osborne/osborne-magnetic.csv.xz"
@@ -220,4 +256,6 @@ def surveys():
 
 if __name__ == "__main__":
     parts = {kind: lambda kind=kind: scores(kind) for kind in KINDS}
-    main(parts | {part.__name__: part for part in (holes, drilled, barren, picture, surveys)})
+    main(
+        parts | {part.__name__: part for part in (holes, drilled, barren, picture, prior, surveys)}
+    )

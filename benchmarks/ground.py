@@ -14,7 +14,9 @@ from scipy.interpolate import griddata
 import simpeg_magmodulus as mm
 from harness import main, table, together
 from measures import FOLDER, score, voxels
+from odds import drill
 from scenes import MESH, SIDE, SUSCEPTIBILITY, TROUBLES, Scene, ground_scene
+from simpeg_magmodulus._writing.pictures.chances import plot_hole_section, plot_hole_strip
 
 SEEDS = range(10)  # the defaults were chosen on seeds from 100
 GIVEN = [name for name in "ab" if (FOLDER / f"models/ground_{name}.npz").exists()]
@@ -134,7 +136,7 @@ def picture():
 
 
 def grid():
-    """Follow docs/target.md on a scene's gridded lines, and compare its hole with the truth."""
+    """Follow docs/target.md on a scene's gridded lines, and compare its holes with the truth."""
     import rasterio
 
     scene, corner = ground_scene(20, (52_080, -53.35, 6.66), 60), np.array([454_000, 7_555_000, 0])
@@ -149,16 +151,16 @@ def grid():
     page, names = (Path(__file__).parents[1] / "docs/target.md").read_text("utf-8"), {}
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
 
-    x, z = np.meshgrid(MESH.cell_centers_x, MESH.cell_centers_z)
-    points = np.c_[x.ravel(), np.full(x.size, names["north"] - corner[1]), z.ravel()]
-    true = voxels(MESH, scene.true > 0).body_at(points).reshape(x.shape)
-    names["section"].contour(x + corner[0], z, true, [0.5], colors="k", linestyles="--")
-    names["section"].set(xlim=(names["east"] - 600, names["east"] + 600), ylim=(-750, 60))
-    names["figure"].savefig("target.png", dpi=75)
-    inside = z[true[:, np.abs(x[0] + corner[0] - names["east"]).argmin()] > 0, 0]
-    print("The hole is in a true body at", inside)
-    for number in np.unique(scene.true)[1:]:
-        print("True centre", MESH.cell_centers[scene.true == number].mean(axis=0) + corner)
+    posterior, holes = names["posterior"], names["holes"]
+    moved = holes.assign(
+        easting=holes["easting"] - corner[0], northing=holes["northing"] - corner[1]
+    )
+    print(drill(moved, voxels(MESH, scene.true))[0].round(2).to_string())
+    figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained", width_ratios=[2, 2, 1])
+    plot_hole_section(posterior, holes.head(1), 0, axes[0])
+    plot_hole_section(posterior, holes.head(1), 90, axes[1])
+    plot_hole_strip(posterior, holes.head(1), axes[2])
+    figure.savefig("target.png", dpi=75)
 
 
 if __name__ == "__main__":

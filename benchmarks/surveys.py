@@ -1,7 +1,7 @@
 """Real and published surveys: SURVEYS=folder python benchmarks/surveys.py [part ...]
 
 The folder holds osborne/osborne-magnetic.csv.xz, raglan/{obs.mag,mesh.msh,maginv3d.sus} and
-formats/ubc_amplitude{.mag,_mesh.txt}. docs/surveys.md credits their sources.
+formats/ubc_amplitude{.mag,_mesh.txt}. docs/benchmarks.md credits their sources.
 """
 
 import os

@@ -1,7 +1,7 @@
 """The five examples of Li, Wang and Fan (2021), by Algorithm 1 as published, on the SVD engine.
 
 The paper shows its dipping prisms, and all of example 5, only in figures, so their dimensions are
-this project's. docs/recovery.md compares the outcome with the paper's claims and with `invert`.
+this project's. docs/benchmarks.md compares the outcome with the paper's claims and with `invert`.
 """
 
 import argparse

@@ -77,7 +77,9 @@ def test_the_code_on_a_page_runs(page):
             assert (program, main(words)) == ("magmodulus", 0)
             out = Path(words[words.index("--out") + 1] if "--out" in words else "demo")
             assert (out / "report.html").exists()
-            assert (out / "demo.png").exists() == (words[0] == "demo")
+            for name in "demo.png", "chances.html":
+                assert (out / name).exists() == (words[0] == "demo")
+            assert (out / "holes.csv").exists() == ("--holes" in words)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import numpy as np
 from .. import synthetic
 from .._basics.archive import atomic, refuse_existing
 from .._basics.checks import check_count, check_susceptibility
+from .._basics.compiling import announcing_compilation
 from .._basics.lock import holding
 from .._basics.threads import set_threads
 from .._fitting.rocks import Rock, check_rocks
@@ -20,14 +21,23 @@ from .._reading.survey import read_survey
 from .._reading.ubc_mesh import read_mesh, read_model
 from .._results.posterior import MAX_LENGTH, MIN_DIP, Posterior, check_plan
 from .._results.result import Ensemble, Result
-from .._writing.export import OUTPUTS, check_directory, posterior_outputs, write_outputs
+from .._writing.export import (
+    OUTPUTS,
+    check_directory,
+    posterior_outputs,
+    write_files,
+    write_outputs,
+)
 from .._writing.pictures.odds import percent
+from .._writing.pictures.report import write_report
 from .._writing.pictures.summary import plot_summary
 from .district.tiles import run_district
 from .ensemble import invert_ensemble
 from .invert import invert
 from .posterior.chains import CHECKPOINT_FILES
-from .posterior.invert import invert_posterior
+from .posterior.invert import invert_posterior, posterior_of
+from .posterior.model import make_setting
+from .problem import prepare
 from .progress import bodies_found
 
 _READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height", "base_station"
@@ -45,20 +55,30 @@ def run(command: str, *, out: str, **options: Any) -> str:
 def run_demo(
     *, out: str, overwrite: bool, threads: int | None, progress: bool, command_line: str
 ) -> str:
-    """Invert case 1, write its outputs and a picture, and return a summary."""
-    picture = Path(out) / "demo.png"
+    """Invert case 1, write its outputs and a picture, then its chances; and return a summary."""
+    picture, page = Path(out) / "demo.png", Path(out) / "chances.html"
     check_directory(out, overwrite)
     refuse_existing(picture, overwrite)
+    refuse_existing(page, overwrite)
     if threads is not None:
         set_threads(threads)
     case = synthetic.case(1)
     result = invert(case.data, case.susceptibility, mesh=case.mesh, progress=progress)
     result.settings |= {"source": "synthetic case 1", "command": command_line}
-    report = write_outputs(result, out, overwrite=overwrite, true_model=case.true_model)
+    report = write_files(result, Path(out), overwrite, case.true_model)[0]
     with atomic(picture) as temporary:
         plot_summary(result, true_model=case.true_model).savefig(temporary, dpi=100)
     overlap = synthetic.overlap(result.level_set, case.true_model)
-    return f"{_summary(result, report)}\nOverlap with the truth {overlap:.2f}. Picture: {picture}"
+    problem = prepare(case.data, mesh=case.mesh)
+    setting = make_setting(problem, case.susceptibility, 1.0, "")  # known, and induced
+    with announcing_compilation(progress):
+        posterior = posterior_of(problem, setting, result, 2, 0, progress=progress)
+    holes = posterior.plan_holes(3)
+    write_report(posterior, page, overwrite=overwrite, true_model=case.true_model, holes=holes)
+    return (
+        f"{_summary(result, report)}\nOverlap with the truth {overlap:.2f}. Picture: {picture}\n"
+        + _odds(posterior, holes, page)
+    )
 
 
 def run_survey(

@@ -124,7 +124,21 @@ def write_outputs(
     >>> os.path.exists("run/bodies.csv")
     True
     """
-    directory, holes = Path(directory), holes_for(result, holes)
+    report, missing = write_files(result, Path(directory), overwrite, true_model, holes)
+    if missing:
+        _LOGGER.warning("Not written: %s. %s", ", ".join(missing), next(iter(missing.values())))
+    return report
+
+
+def write_files(
+    result: Result | Ensemble | Posterior,
+    directory: Path,
+    overwrite: bool,
+    true_model: np.ndarray | None,
+    holes: Any = None,
+) -> tuple[Path, dict[str, MissingExtraError]]:
+    """Do as `write_outputs`. Return the report, and the files that need an extra."""
+    holes = holes_for(result, holes)
     more = posterior_outputs(holes is not None) if isinstance(result, Posterior) else ()
     check_directory(directory, overwrite, more)
     with holding(directory):
@@ -137,9 +151,7 @@ def write_outputs(
                 written[name] = _write(directory / name, write)
             except MissingExtraError as error:
                 missing[name] = error
-    if missing:
-        _LOGGER.warning("Not written: %s. %s", ", ".join(missing), next(iter(missing.values())))
-    return written["report.html"]
+    return written["report.html"], missing
 
 
 def _writers(
@@ -230,7 +242,7 @@ def _remove_earlier_run(directory: Path, writers: dict[str, Writer]) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, MagModulusWarning, stacklevel=4)
+    warnings.warn(message, MagModulusWarning, stacklevel=5)
 
 
 def _write_ubc_mesh(path: Path, mesh: TensorMesh) -> None:

@@ -1,7 +1,7 @@
 """The prior: how many pieces there are, and what each is like. It knows nothing of the data.
 
 Each piece has coordinates that are independent and standard normal, which `make_piece` turns into
-a shape and a rock. Only the sign of one depends on the others: long pieces are more often host rock.
+a shape and a rock. Only the sign of one depends on the others: long pieces are more often host.
 Their number is Poisson, up to `MOST_PIECES`. Targets pay for shared volume.
 """
 
