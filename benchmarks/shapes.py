@@ -1,6 +1,6 @@
 """Dykes, folds and other people's models: SURVEYS=folder python benchmarks/shapes.py [part ...]
 
-The folder holds models/{do27,do27_real,flinflon,pinga_complex}.npz, which docs/benchmarks.md credits.
+The folder holds models/{do27,do27_real,flinflon,pinga_complex}.npz: see docs/benchmarks.md.
 No default was tuned on the seeds of the random scenes.
 """
 

@@ -35,6 +35,13 @@ def inverted(small):
     return mm.invert(small.modulus, SUSCEPTIBILITY, mesh=small.mesh, progress=False)
 
 
+@pytest.fixture
+def short_chains(monkeypatch):
+    """Chains of a quarter of the usual length, which is enough for one or two plain bodies."""
+    for name, value in {"DRAWS": 50, "STEPS": 150, "ROUND_STEPS": 500}.items():
+        monkeypatch.setattr(f"simpeg_magmodulus._fitting.posterior.sampling.{name}", value)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = Path(__file__).parents[2] / "shared" / "data"

@@ -54,7 +54,7 @@ def stand_in():
 
 
 @pytest.fixture(autouse=True)
-def folder(stand_in, tmp_path, monkeypatch):
+def folder(stand_in, short_chains, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in "survey.csv", "osborne-magnetic.csv.xz":
         stand_in[0].to_csv(name, index=False)

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import ezdxf
@@ -11,7 +12,8 @@ import pyogrio.raw
 import pytest
 from discretize import TensorMesh
 from distributed import Client, LocalCluster
-from geoh5py import Workspace
+from simpeg import maps
+from simpeg.potential_fields import gravity
 
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._command.cli import main
@@ -25,7 +27,7 @@ SHAPES = [
     mm.synthetic.prism((1150, 1225), (5150, 5300), (-175, -50)),
     mm.synthetic.prism((1525, 1650), (5500, 5600), (-200, -75), 0.5),
 ]
-TRUE = mm.synthetic.voxelize(MESH, SHAPES)
+TRUE = mm.synthetic.voxelize(MESH, SHAPES) > 0
 STATIONS = np.c_[np.indices((17, 17)).reshape(2, -1).T * 50.0 + (1000, 5000), np.full(289, 40)]
 IN_EACH, BARREN = [(1200, 5200, -110), (1587, 5560, -135)], (1650, 5150, -110)
 OPTIONS = {"spread": 1, "chains": 2, "mesh": MESH, "progress": False}
@@ -157,6 +159,20 @@ def test_a_modulus_finds_remanent_bodies_without_their_direction():
     assert any("averaged over" in note for note in posterior.assumptions)
 
 
+def test_each_rock_keeps_its_susceptibility_and_density_with_gravity(short_chains):
+    east = TRUE * (MESH.cell_centers[:, 0] > 1400)
+    survey = gravity.Survey(gravity.SourceField([gravity.Point(STATIONS[::3], "gz")]))
+    simulation = gravity.Simulation3DIntegral(
+        MESH, survey=survey, rhoMap=maps.IdentityMap(nP=TRUE.sum()), active_cells=TRUE
+    )
+    gz = simulation.make_synthetic_data((0.5 - east)[TRUE], 0, 0.003, add_noise=True, random_seed=0)
+    rocks = [mm.Rock(0.1, density=0.5), mm.Rock(0.3, near=[IN_EACH[1][:2]], density=-0.5)]
+    posterior = mm.invert_posterior([make_data(true=TRUE + 2 * east), gz], rocks, **OPTIONS)
+    likely = posterior.targets.query("chance > 0.9").sort_values("easting")
+    assert likely["susceptibility"].tolist() == pytest.approx([0.1, 0.3])
+    assert likely["volume"].sum() == pytest.approx(TRUE.sum() * 25**3, rel=0.15)
+
+
 def test_the_odds_of_a_hole_are_those_of_its_draws(posterior):
     slanted = VERTICAL | {"easting": 1100, "azimuth": 90, "dip": -50, "name": "B"}
     holes = posterior.holes(pd.DataFrame([VERTICAL, slanted, VERTICAL | {"easting": 1700}]))
@@ -203,7 +219,7 @@ def test_a_bad_hole_is_refused(posterior, change, words):
         posterior.holes(VERTICAL | change)
 
 
-def test_every_draw_honours_a_hole_and_the_plan_moves_on():
+def test_every_draw_honours_a_hole_and_the_plan_moves_on(short_chains):
     ends = [(1200, 5200, z) for z in (0, -50, -175, -300)]
     inside, outside = np.array([ends[1:3]]), np.array([ends[:2], ends[2:]])
     posterior = mm.invert_posterior(make_data(), 0.1, inside=inside, outside=outside, **OPTIONS)
@@ -230,10 +246,13 @@ def test_the_files_carry_the_chances_and_the_holes(posterior, tmp_path):
     ends = np.array([down(hole, 2)[1] for hole in holes.itertuples()])
     lines = ezdxf.readfile(tmp_path / "bodies.dxf").modelspace().query("LINE")
     np.testing.assert_allclose([[x.dxf.start.xyz, x.dxf.end.xyz] for x in lines], ends, atol=1e-4)
-    with Workspace(tmp_path / "model.geoh5", mode="r") as workspace:
-        np.testing.assert_allclose(workspace.get_entity("=A1")[0].vertices, ends[0])
-        values = workspace.get_entity("model")[0].get_data("chance")[0].values
-        assert values.sum() == pytest.approx(posterior.probability.sum())
+    if find_spec("geoh5py"):  # see the test extra
+        from geoh5py import Workspace
+
+        with Workspace(tmp_path / "model.geoh5", mode="r") as workspace:
+            np.testing.assert_allclose(workspace.get_entity("=A1")[0].vertices, ends[0])
+            values = workspace.get_entity("model")[0].get_data("chance")[0].values
+            assert values.sum() == pytest.approx(posterior.probability.sum())
     features = json.loads((tmp_path / "bodies.geojson").read_text())["features"]
     assert [f["geometry"]["type"] for f in features[-2:]] == ["Point", "LineString"]
     assert len(pyogrio.raw.read(tmp_path / "bodies.geojson")[2]) == len(features)
@@ -270,7 +289,7 @@ def test_the_command_checks_its_plan_before_it_starts(command, capsys):
     assert not list(Path().glob("run/*.npz"))
 
 
-def test_tiles_rank_their_bodies_by_chance(command):
+def test_tiles_rank_their_bodies_by_chance(command, short_chains):
     assert main(["tiles", *command, "--chances", "--spread", "1"]) == 0
     bodies = pd.read_csv("run/bodies.csv")
     assert bodies["chance"][:2].min() > 0.9
