@@ -28,7 +28,7 @@ from strata import OSBORNE_FIELD, implant_scene, strata_scene
 from surveys import MINE_WINDOW
 
 FIGURES = Path(__file__).with_name("figures.json")
-FIRST_SEED = 100
+FIRST_SEED = 200
 OTHERS = "do27", "flinflon", "pinga_complex", "camp_serpentinite", "tle_dyke_sill_batholith"
 # Each kind of scene: its title, and how many there are.
 KINDS = {

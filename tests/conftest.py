@@ -38,7 +38,7 @@ def inverted(small):
 @pytest.fixture
 def short_chains(monkeypatch):
     """Chains of a quarter of the usual length, which is enough for one or two plain bodies."""
-    for name, value in {"DRAWS": 50, "STEPS": 150, "ROUND_STEPS": 500}.items():
+    for name, value in {"DRAWS": 25, "STEPS": 120, "ROUND_STEPS": 400}.items():
         monkeypatch.setattr(f"simpeg_magmodulus._fitting.posterior.sampling.{name}", value)
 
 

@@ -104,7 +104,7 @@ def test_a_broken_run_resumes_on_dask_to_the_same_draws(posterior, kept, monkeyp
             again = mm.invert_posterior(make_data(noise=0.01), 0.1, client=client, **options)
     finally:
         mm.set_threads(before)
-    assert len(ran) == 1
+    assert len(ran) == 2  # the legs of one chain
     np.testing.assert_array_equal(again.probability, posterior.probability)
     with pytest.raises(ValueError, match="other data"):
         mm.invert_posterior(make_data(noise=0.01), 0.1, **options | {"spread": 2})

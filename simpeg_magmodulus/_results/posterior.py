@@ -161,7 +161,7 @@ class Posterior:
         """Choose straight holes that together are expected to hit the most targets.
 
         So a second hole tests another target, or covers the first one's miss. A target that a
-        hole in ``inside`` has hit is not sought again. The holes are chosen on the first half of
+        hole in ``inside`` has hit is not sought again. The holes are chosen on the first leg of
         each chain, and their odds come from the second, so that choosing does not flatter them.
 
         Parameters

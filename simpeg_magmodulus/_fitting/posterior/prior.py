@@ -35,9 +35,9 @@ _LEAN = 0.55  # the drift for each metre of depth is this times the sinh of its 
 _CURVE, _BEND, _TWIST, _TAPER = 0.25, 0.3, 0.12, 0.3  # standard deviations, over a half length
 _BOXIEST = 0.7  # the sections' exponents lie between 0 and this
 _WEAKEST_TARGET, _HOST_RANGE = 8.0, 1.0  # host rock is this much weaker, times exp(this × |normal|)
-# Beds and basement run far, and targets seldom do. The log odds of host rock are zero at this half
-# length, as a share of the survey's width, and rise by one for each further share of the second.
-_HOST_LENGTH = 0.1, 0.07
+# Beds and basement run far, and targets seldom do. The log odds of host rock are the square of the
+# half length over this share of the survey's width, less the second number.
+_HOST_LENGTH = 0.125, 0.8
 _KOENIGSBERGER = 1.3  # standard deviation of the logarithm of remanence over induction
 _CROWDING = 12.0  # the logarithm of the odds against a target that lies wholly in another
 
@@ -103,7 +103,7 @@ def log_class(prior: Prior, at: np.ndarray) -> float:
     length = _radius(at) * math.exp(
         long * (_LONG[0] + _LONG[1] * long) / 2 - _TALLNESS / 3 * at[TALL]
     )
-    odds = (length - _HOST_LENGTH[0]) / _HOST_LENGTH[1] + math.log(prior.hosts)
+    odds = (length / _HOST_LENGTH[0]) ** 2 - _HOST_LENGTH[1] + math.log(prior.hosts)
     odds = odds if at[HOST] >= 0 else -odds
     return math.log(2) + min(odds, 0.0) - math.log1p(math.exp(-abs(odds)))
 

@@ -1,4 +1,4 @@
-"""One chain from its start: a warm-up that learns the background and the atlas, and then draws."""
+"""One leg of a chain: a warm-up that learns the background and the atlas, and then draws."""
 
 from collections.abc import Callable
 
@@ -12,10 +12,10 @@ from .observations import Observations
 from .polish import polish
 from .state import Model, Point, filled, total_field
 
-ROUNDS, LATE_ROUNDS = 5, 3
+ROUNDS, LATE_ROUNDS = 4, 2  # of the warm-up, with and without long jumps
 ROUND_STEPS = 1500
-DRAWS, STEPS = 100, 300
-_STRETCHES = 10
+DRAWS, STEPS = 50, 250  # in a leg, and between them
+_STRETCHES = 5
 TICKS = ROUNDS + LATE_ROUNDS + _STRETCHES
 
 Sketch = tuple[np.ndarray, np.ndarray]
@@ -61,7 +61,7 @@ def sample(
     rng: np.random.Generator,
     tick: Callable[[], None],
 ) -> list[Point]:
-    """Return the draws of one chain from a state. It calls `tick` after each of `TICKS` rounds."""
+    """Return the draws of one leg from a state. It calls `tick` after each of `TICKS` rounds."""
     model, variances, sketches = Model(prior, observations.plain), None, list[Sketch]()
     for number in range(ROUNDS + LATE_ROUNDS):
         model, variances = _learn(model, observations, point, variances)

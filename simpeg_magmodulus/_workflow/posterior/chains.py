@@ -1,7 +1,7 @@
 """Running a posterior's chains: on every core or a Dask cluster, keeping each as it ends."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,25 +65,34 @@ class Store:
 
 
 class _Job:
-    """One chain. It is a class so that Dask does not search its tuples for tasks."""
+    """One chain: a leg from each start. As a class, Dask does not search it for tasks."""
 
-    def __init__(self, setting: Setting, start: Point, seed: int, number: int) -> None:
-        self._setting, self._start, self._seed = setting, start, [seed, number]
+    def __init__(self, setting: Setting, starts: Sequence[Point], seed: int, number: int) -> None:
+        self._setting, self._starts, self._seed = setting, starts, [seed, number]
 
     def __call__(self, tick: Callable[[], None] = lambda: None) -> list[Point]:
         setting, rng = self._setting, np.random.default_rng(self._seed)
         with serial_blas(), serial():
-            return sample(setting.prior, setting.observations, self._start, rng, tick)
+            legs = [
+                sample(setting.prior, setting.observations, at, rng, tick) for at in self._starts
+            ]
+        return [point for leg in legs for point in leg]
 
 
 def run_chains(
-    setting: Setting, starts: list[Point], seed: int, client: Any, store: Store | None, shown: bool
+    setting: Setting,
+    starts: list[Sequence[Point]],
+    seed: int,
+    client: Any,
+    store: Store | None,
+    shown: bool,
 ) -> list[list[Point]]:
-    """Return the draws of a chain from each start. Where it runs makes no difference."""
+    """Return the draws of a chain for each set of starts. Where it runs makes no difference."""
     done = {k: kept for k in range(len(starts)) if store and (kept := store.chain(k))}
     jobs = {k: _Job(setting, start, seed, k) for k, start in enumerate(starts) if k not in done}
-    lock, stopped, ticks = threading.Lock(), threading.Event(), TICKS * len(done)
-    progress = Progress(shown, TICKS * len(starts), "Round", ticks)
+    length = TICKS * len(starts[0])
+    lock, stopped, ticks = threading.Lock(), threading.Event(), length * len(done)
+    progress = Progress(shown, length * len(starts), "Round", ticks)
 
     def tick(count: int = 1) -> None:
         nonlocal ticks
@@ -97,7 +106,7 @@ def run_chains(
         if store is not None:
             store.keep(number, points)
         done[number] = points
-        tick(0 if client is None else TICKS)
+        tick(0 if client is None else length)
 
     futures = {client.submit(job, pure=False): k for k, job in jobs.items()} if client else {}
     try:

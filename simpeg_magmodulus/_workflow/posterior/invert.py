@@ -53,7 +53,8 @@ def invert_posterior(
     """Sample the bodies that could have made the data, and say how likely each place is to be one.
 
     The number of bodies is unknown, and so is whether each is a target or weaker host rock.
-    `invert` runs first. Half the chains start from its bodies, and half from barren ground.
+    `invert` runs first. Each chain has two independent legs, which start from its bodies and from
+    barren ground.
 
     Parameters
     ----------
@@ -175,10 +176,10 @@ def posterior_of(
     store: Store | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """Run chains from a level set's result and from barren ground, in turn."""
+    """Run chains with one leg from a level set's result and one from barren ground."""
     starts = start_from(setting, result, problem.grid_north), empty_point()
     draws = run_chains(
-        setting, [starts[k % 2] for k in range(chains)], seed, client, store, progress
+        setting, [starts[:: (-1) ** k] for k in range(chains)], seed, client, store, progress
     )
     parts = summarize(setting, result, draws, np.random.default_rng(seed))
     parts["warnings"] += [f"From the level set: {text}" for text in result.warnings]

@@ -139,8 +139,8 @@ def _doubts(agreement: float, convergence: pd.DataFrame, chains: int) -> list[st
         for row in poor.sort_values("ess").head(3).itertuples()
     ]
     text = (
-        f"The chains have not converged: {'; '.join(signs)}. Each has stayed near one answer, so "
-        f"the chances rest on about {chains} of them, and another seed would change them. Use "
+        f"The chains have not converged: {'; '.join(signs)}. Each leg keeps near one answer, so "
+        f"the chances rest on about {2 * chains} of them, and another seed would change them. Use "
         f"chains={4 * chains} (--chains), or a smaller window."
     )
     return [text] if signs else []
