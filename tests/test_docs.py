@@ -1,5 +1,6 @@
 """The README, the docs and the examples run, on small stand-ins for the survey files."""
 
+import json
 import re
 import runpy
 import shlex
@@ -80,6 +81,21 @@ def test_the_code_on_a_page_runs(page):
             for name in "demo.png", "chances.html":
                 assert (out / name).exists() == (words[0] == "demo")
             assert (out / "holes.csv").exists() == ("--holes" in words)
+
+
+def test_the_readme_gives_the_figures_that_the_benchmark_kept():
+    figures = json.loads((ROOT / "benchmarks/figures.json").read_text())
+    readme, page = (
+        (ROOT / name).read_text("utf-8") for name in ("README.md", "docs/benchmarks.md")
+    )
+    rows = re.findall(r"^\| ([^|]+) \| (\S+) \| (\S+) \| (\S+) / (\S+) \|$", readme, re.M)
+    assert len(rows) >= 2
+    for title, *values in rows:
+        kept = figures[re.search(rf"\| {title} \(`(\w+)`\)", page)[1]]
+        expected = [kept["overlap"], kept["invert"], kept["said"][-1], kept["true"][-1]]
+        assert list(map(float, values)) == expected
+    told = re.search(r"(\d+) of 30.* given (\S+) to hit, and (\S+) did", readme).groups()
+    assert list(map(float, told)) == [figures["holes"][k] for k in ("targets_hit", "said", "true")]
 
 
 @pytest.mark.parametrize(
