@@ -17,6 +17,7 @@ from simpeg.potential_fields import gravity
 
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._command.cli import main
+from simpeg_magmodulus._results.posterior import holes_for
 from simpeg_magmodulus._workflow.posterior import chains, summary
 from small import FIELD
 
@@ -231,7 +232,9 @@ def test_every_draw_honours_a_hole_and_the_plan_moves_on(short_chains):
 
 
 def test_the_files_carry_the_chances_and_the_holes(posterior, tmp_path):
-    holes = posterior.plan_holes(2).assign(hole=["=A1", "<b>$\\x$"], dip=[-90, -70])
+    holes = posterior.plan_holes(2).assign(hole=["=A1", "<b>$\\x$"])
+    pd.testing.assert_frame_equal(holes_for(posterior, holes), holes)
+    holes = holes.assign(dip=[-90, -70], length=150)  # whose odds are now out of date
     page = mm.write_outputs(posterior, tmp_path, holes=holes).read_text("utf-8")
     assert page.index('id="chances"') < page.index('id="plan"') < page.index('id="data"')
     assert "<b>" not in page and "&lt;b&gt;" in page
@@ -242,7 +245,9 @@ def test_the_files_carry_the_chances_and_the_holes(posterior, tmp_path):
         posterior.targets.top[0]
     )
     table = pd.read_csv(tmp_path / "holes.csv")
-    assert table["hole"][0] == "'=A1" and table["chance"].tolist() == holes["chance"].tolist()
+    assert table["hole"][0] == "'=A1" and table["metres"].tolist() == pytest.approx(
+        posterior.holes(holes)["metres"].tolist()
+    )
     ends = np.array([down(hole, 2)[1] for hole in holes.itertuples()])
     lines = ezdxf.readfile(tmp_path / "bodies.dxf").modelspace().query("LINE")
     np.testing.assert_allclose([[x.dxf.start.xyz, x.dxf.end.xyz] for x in lines], ends, atol=1e-4)

@@ -17,6 +17,7 @@ from .result import Result, check_queries, pack, unpack
 
 FORMAT_VERSION = 1
 MAX_LENGTH, MIN_DIP = 500, 60
+_POINTS = 20_000  # at a time
 
 
 class Sample(NamedTuple):
@@ -122,7 +123,9 @@ class Posterior:
         >>> bool(both.mean() > 0.5)
         True
         """
-        return holders(self._sample.draws, check_queries(points)) != 0
+        at = check_queries(points)
+        parts = np.array_split(at, 1 + len(at) // _POINTS)
+        return np.hstack([holders(self._sample.draws, part) != 0 for part in parts])
 
     def holes(self, table: Any) -> pd.DataFrame:
         """Find the odds of straight drill holes.
@@ -193,13 +196,11 @@ class Posterior:
         count, length, min_dip = check_plan(count, max_length, min_dip)
         draws, labels, _ = self._sample
         starts = None if collars is None else drilling.check_collars(draws, collars, "collars")
-        each = next(iter(self.traces.values())).shape[1]
-        early = np.arange(draws.n_draws) % each < each // 2
-        choosing, kept = subset(draws, np.flatnonzero(early))
+        choosing, kept = _legs(self, 0)
         holes = drilling.best_holes(choosing, labels[kept], count, length, min_dip, starts)
         if len(holes) < count:
             warnings.warn(fewer_holes(len(holes), count), MagModulusWarning, stacklevel=2)
-        return drilling.with_odds(subset(draws, np.flatnonzero(~early))[0], holes)
+        return drilling.with_odds(_legs(self, 1)[0], holes)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the posterior to one file, which `load_result` reads.
@@ -240,7 +241,7 @@ def sample_of(posterior: Posterior) -> Sample:
 def holes_for(result: Any, holes: Any) -> pd.DataFrame | None:
     """Return a table of holes with its odds, which only a posterior can give.
 
-    Odds that it has are kept, because those of planned holes come from draws that did not choose.
+    Holes that are still as they were planned keep the odds of the draws that did not choose them.
     """
     if holes is None:
         return None
@@ -248,7 +249,16 @@ def holes_for(result: Any, holes: Any) -> pd.DataFrame | None:
         raise TypeError(f"holes need a Posterior for their odds, got a {type(result).__name__}.")
     draws = sample_of(result).draws
     table = drilling.check_holes(draws, holes)
-    return table if set(drilling.ODDS) <= set(table) else drilling.with_odds(draws, table)
+    planned, odds = drilling.with_odds(_legs(result, 1)[0], table), list(drilling.ODDS)
+    if set(odds) <= set(table) and np.allclose(table[odds], planned[odds], equal_nan=True):
+        return planned
+    return drilling.with_odds(draws, table)
+
+
+def _legs(posterior: Posterior, leg: int) -> tuple[Draws, np.ndarray]:
+    """Return the draws of every chain's first leg (0) or second (1), and their pieces' numbers."""
+    draws, each = sample_of(posterior).draws, posterior.traces["pieces"].shape[1]
+    return subset(draws, np.flatnonzero(np.arange(draws.n_draws) % each // (each // 2) == leg))
 
 
 def check_plan(count: Any, max_length: Any, min_dip: Any) -> tuple[int, float, float]:

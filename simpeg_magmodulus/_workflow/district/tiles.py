@@ -76,7 +76,7 @@ def invert_tiles(
         Start afresh, in place of the run that `folder` holds. That stays until a new tile is done.
     chances : bool, optional
         Sample a posterior in each tile that has a body. The table gains each body's ``chance`` of
-        meeting a target somewhere, and is ranked by it. It takes about three times as long.
+        meeting a target somewhere, and is ranked by it. It takes several times as long.
     spread : float, optional
         With `chances`, as for `invert_posterior`.
     **options

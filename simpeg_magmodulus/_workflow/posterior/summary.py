@@ -65,9 +65,11 @@ def summarize(
 def body_chances(posterior: Posterior) -> np.ndarray:
     """Return, for each body of the level set, the share of draws with a target somewhere in it."""
     result, chances = posterior.result, []
-    for body in result.bodies["body"]:
-        cells = np.flatnonzero(result.body_labels == body)
+    for body in result.bodies.itertuples():
+        cells = np.flatnonzero(result.body_labels == body.body)
         points = result.mesh.cell_centers[cells[:: 1 + len(cells) // _MOST_POINTS]]
+        if len(cells) <= 1:  # which may be smaller than its cell
+            points = np.array([[body.easting, body.northing, body.elevation]])
         chances.append(posterior.draws_at(points).any(axis=1).mean())
     return np.array(chances, float)
 
