@@ -29,6 +29,7 @@ from surveys import MINE_WINDOW
 
 FIGURES = Path(__file__).with_name("figures.json")
 FIRST_SEED = 200
+DRILLED = 6  # of the scenes of strata
 OTHERS = "do27", "flinflon", "pinga_complex", "camp_serpentinite", "tle_dyke_sill_batholith"
 # Each kind of scene: its title, and how many there are.
 KINDS = {
@@ -136,16 +137,19 @@ def holes():
     keep("ranges", {"targets": len(ranges), **ranges[["top", "volume"]].mean()})
 
 
-def _again(number, inside, outside):
-    scene = scene_of("strata", number)
+def _before_and_after(number):
+    scene, first = scene_of("strata", number), measure("strata", number)
+    inside, outside = first["logs"]
     posterior = sample(scene, "strata", inside=inside, outside=outside)
-    return tally(posterior, scene.true, scene.stations)
+    return first["tally"], tally(posterior, scene.true, scene.stations)
 
 
 def drilled():
-    tallies = together(_again, [(k, *run["logs"]) for k, run in enumerate(measured("strata"))])
-    said, true = pooled(tallies).calibration()
-    figures = {"overlap": np.mean([one.overlap for one in tallies]), "skill": pooled(tallies).skill}
+    """Drill the planned holes in the truth, and sample again."""
+    before, after = zip(*together(_before_and_after, [(k,) for k in range(DRILLED)]), strict=True)
+    said, true = pooled(after).calibration()
+    figures = {"each_before": [t.overlap for t in before], "each": [t.overlap for t in after]}
+    figures |= {"before": np.mean(figures["each_before"]), "overlap": np.mean(figures["each"])}
     keep("drilled", figures | {"said": said, "true": true})
 
 

@@ -10,6 +10,20 @@ from small import FIELD, SUSCEPTIBILITY, Small
 
 matplotlib.use("Agg")
 
+# The files that run whole inversions or chains.
+SLOW = {
+    *("background", "bad_stations", "command", "demagnetization", "docs", "drone", "ensemble"),
+    *("examples", "invert", "joint", "mesh_design", "posterior", "recovery", "rocks", "sampler"),
+    *("sheets", "stored", "tiles", "tree_and_vector"),
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in SLOW:
+            item.add_marker("slow")
+
 
 @pytest.fixture(scope="session")
 def small():

@@ -29,7 +29,7 @@ NAME = '=Fe "ore" Å'
 @pytest.fixture(scope="module", autouse=True)
 def no_report():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(export, "write_report", lambda result, path, true_model: path.touch())
+        patch.setattr(export, "write_report", lambda result, path, **_: path.touch())
         yield
 
 

@@ -67,7 +67,11 @@ def posterior(kept):
 def test_the_chances_find_the_bodies_and_their_size(posterior):
     assert posterior.probability_at(IN_EACH).min() > 0.85
     assert posterior.probability_at(BARREN) < 0.05
-    assert mm.synthetic.overlap(posterior.probability - 0.5, TRUE) > 0.55
+    chances = np.sort(posterior.probability)[::-1]
+    expected = chances.cumsum() / (
+        np.arange(1, len(chances) + 1) + chances.sum() - chances.cumsum()
+    )
+    assert mm.synthetic.overlap(posterior.probability >= chances[expected.argmax()], TRUE) > 0.55
     likely = posterior.targets.query("chance > 0.5").sort_values("easting")
     assert likely["chance"].tolist() == pytest.approx([1, 1], abs=0.02)
     assert likely["top"].tolist() == pytest.approx([-50, -75], abs=25)

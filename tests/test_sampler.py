@@ -133,7 +133,8 @@ def described(prior, point):
     pieces = p.make_pieces(prior, *point)
     targets = pieces[pieces[:, g.IS_TARGET] > 0]
     top = np.max(targets[:, g.Z] + targets[:, g.HEIGHT], initial=-1000)
-    return len(pieces), len(targets), targets[:, g.VOLUME].sum(), top, pieces[:, g.X].sum()
+    moment = pieces[:, g.VOLUME] @ pieces[:, g.SUSCEPTIBILITY]
+    return len(pieces), len(targets), targets[:, g.VOLUME].sum(), top, pieces[:, g.X].sum(), moment
 
 
 def lopsided_atlas(model, rng):
@@ -146,7 +147,8 @@ def test_with_no_data_the_chain_returns_the_prior_and_its_count(setting):
     rng, prior = np.random.default_rng(1), setting.prior
     blind = setting.observations.plain._replace(observed=np.zeros(0), plane=np.zeros((0, 0)))
     model = Model(prior, blind)
-    points = advance(model, lopsided_atlas(model, rng), Point(*p.draw(prior, rng)), rng, 250, 500)
+    # The draws are far enough apart to be independent, as the test of their distribution assumes.
+    points = advance(model, lopsided_atlas(model, rng), Point(*p.draw(prior, rng)), rng, 600, 500)
     found = np.array([described(prior, point) for point in points])
     expected = np.array([described(prior, p.draw(prior, rng)) for _ in range(3000)])
     assert found[:, 0].mean() == pytest.approx(expected[:, 0].mean(), abs=0.3)
@@ -171,8 +173,8 @@ def test_on_scenes_from_the_prior_the_ranks_of_the_truth_are_uniform():
         atlas = make_atlas(model, point, sketches_at(model, point))
         found = np.array([described(prior, x) for x in advance(model, atlas, point, rng, 200, 19)])
         value = np.array(described(prior, true))
-        ties = rng.random(5) * (1 + np.sum(found == value, axis=0))
+        ties = rng.random(len(value)) * (1 + np.sum(found == value, axis=0))
         ranks.append((np.sum(found < value, axis=0) + ties) / 20)
-        errors.append((found[:, 2].mean(), value[2]))
+        errors.append((np.median(found[:, -1]), value[-1]))
     assert min(stats.kstest(np.array(ranks), "uniform").pvalue) > 0.003
-    assert stats.spearmanr(errors).statistic > 0.6  # so the data did inform them
+    assert stats.spearmanr(errors).statistic > 0.6  # the data did tell the moment

@@ -171,7 +171,7 @@ class _District:
         self._data, self._material = as_survey_data(data), material
         self._weighted, layout = deviations is not None, self._layout
         given = dict(given)
-        spread, chances = check_spread(given.pop("spread")), given.pop("chances")
+        spread, chances = check_spread(given.pop("spread", SPREAD)), given.pop("chances", False)
         if spread != SPREAD and not chances:
             raise ValueError("spread is that of the chances. Ask for them too (--chances).")
         self._spread = spread if chances else None

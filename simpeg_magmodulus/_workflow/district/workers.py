@@ -55,7 +55,7 @@ class Job(NamedTuple):
     settings: dict[str, Any]
     inputs: str
     #: That of a posterior, or None to sample none.
-    spread: float | None
+    spread: float | None = None
     #: Whether its process is to say so if it has to compile.
     announces: bool = False
 
