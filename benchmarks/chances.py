@@ -29,7 +29,7 @@ from surveys import MINE_WINDOW
 
 FIGURES = Path(__file__).with_name("figures.json")
 FIRST_SEED = 200
-DRILLED = 4  # of the scenes of strata
+DRILLED = 10  # of the scenes of strata
 OTHERS = "do27", "flinflon", "pinga_complex", "camp_serpentinite", "tle_dyke_sill_batholith"
 # Each kind of scene: its title, and how many there are.
 KINDS = {
