@@ -11,11 +11,11 @@ from ._parts.directives.balance import BalanceSurveys
 from ._parts.directives.base import LevelSetDirective
 from ._parts.directives.defaults import default_directives
 from ._parts.directives.history import RecordHistory
-from ._parts.directives.joint import SimplifyBodies
 from ._parts.directives.magnetization import EstimateMagnetization
 from ._parts.directives.regional import FitRegional
 from ._parts.directives.rocks import AssignRocks
 from ._parts.directives.schedules import AdaptH1Weight, NewtonFinish, StepDecay, StopWhenSteady
+from ._parts.directives.simplify import SimplifyBodies
 from ._parts.directives.topology import RemoveSpecks, SeedBodies
 from ._parts.maps import LevelSetMap
 from ._parts.optimization import StochasticLevelSet

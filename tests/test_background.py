@@ -8,11 +8,7 @@ from simpeg import Data
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._fitting.shapes.choice import Choice
-from simpeg_magmodulus._fitting.shapes.fit import Member
 from simpeg_magmodulus._numerics.ground import covariance, vecchia
-from simpeg_magmodulus._numerics.shapes.sheets import Sheet
-from simpeg_magmodulus._parts.directives import simplify
 from small import ENGINES, FIELD, Small, direction, error, prism_matrix, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
@@ -125,36 +121,6 @@ def test_the_target_is_found_and_the_rest_is_background(ground, tmp_path):
     page = mm.write_outputs(result, tmp_path).read_text("utf-8")
     assert "2 set aside" in page
     assert f"{result.explained:.0%} of the anomaly" in page
-
-
-def test_shapes_that_hand_the_anomaly_to_the_background_are_undone(ground, monkeypatch):
-    """So it goes at Raglan, where thin sheets fit the peaks of a broad anomaly."""
-    scene, parts = ground
-    data = data_of(scene, sum(parts.values()))
-    free = mm.invert(data, CHI, mesh=scene.mesh, simplify=False)
-
-    def thin_sheet(choice, traces):
-        plate = Sheet.plate(*np.array([(700, 700, -60), (200, 0, 0), (0, 0, -99.0)]), 2, 40)
-        choice.free, choice.members = [], [choice.fitter.ready(Member(plate, 0))]
-
-    monkeypatch.setattr(Choice, "choose_sheets", thin_sheet)
-    for name in "review_sheets", "settle", "choose_solids":
-        monkeypatch.setattr(Choice, name, lambda choice: None)
-    result = mm.invert(data, CHI, mesh=scene.mesh)
-    assert result.bodies["shape"].tolist() == ["free"]
-    np.testing.assert_array_equal(result.level_set, free.level_set)
-    np.testing.assert_allclose(result.predicted, free.predicted, atol=1e-6)
-    assert result.bodies["significance"][0] == pytest.approx(free.bodies["significance"][0])
-
-
-@pytest.mark.parametrize(("widest", "searches"), [(600, 0), (800, 1)])
-def test_a_district_in_one_piece_gets_no_shapes(ground, monkeypatch, widest, searches):
-    """These stations lie over 37 × 19 columns of cells."""
-    (scene, parts), calls = ground, []
-    monkeypatch.setattr(simplify, "_WIDEST_SURVEY", widest)
-    monkeypatch.setattr(mm.SimplifyBodies, "_fit_shapes", lambda *own: calls.append(own))
-    mm.invert(data_of(scene, sum(parts.values())), CHI, mesh=scene.mesh)
-    assert len(calls) == searches
 
 
 def test_a_weak_rock_that_fits_the_host_does_not_rule_out_the_true_one(ground):

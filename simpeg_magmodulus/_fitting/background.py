@@ -45,7 +45,6 @@ _CONTRAST = 2.0  # the background over the bodies may by chance be this many tim
 # The ground's activity is measured at spacings above this many of the shallowest layer's depths,
 # where host rock outweighs cover, from so many predictions around; and is this share the usual one.
 _HOST_SCALE, _AROUND, _USUAL = 1.5, 50, 0.3
-_FAINT = 0.5  # of the bodies' median field: less may be their own misfit while they settle
 _SAMPLE = 2000  # stations, for their usual spacing
 _PATCH_DEPTH = 1.0  # a mean over a patch is like a reading this many of its radii higher
 _STEEPEST = 1500  # data, from which errors in position are learned
@@ -85,6 +84,11 @@ class Channel:
     def sets(self) -> np.ndarray:
         """The neighbours from which each datum is predicted."""
         return conditioning_sets(self._points)
+
+    @cached_property
+    def found_lines(self) -> np.ndarray:
+        """`lines`, or else those that the stations' order shows."""
+        return (find_lines(self._points) if self.lines is None else self.lines).astype(np.int64)
 
     def covariance(self, weights: np.ndarray, envelope: np.ndarray) -> Covariance:
         """Return the terms of its covariance, given all the data's weights and envelope."""
@@ -223,8 +227,8 @@ class Channel:
         if not layout.is_modulus:
             axis = layout.component(COMPONENTS[layout.codes[self.own[0]]])[0]
             harmonics = azimuthal_harmonics(unit_vector(*layout.field[1:]), axis)
-        lines = (find_lines(points) if self.lines is None else self.lines).astype(np.int64)
-        return Covariance(np.c_[points[:, :2], heights], ones, lines, ones, ones, depths, harmonics)
+        points = np.c_[points[:, :2], heights]
+        return Covariance(points, ones, self.found_lines, ones, ones, depths, harmonics)
 
 
 def _excess(covariance: Covariance, residual: np.ndarray) -> float:
@@ -322,15 +326,6 @@ class Background:
             at = channel.data[own.row], channel.data[own.col]
             parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
         return sum(parts, sp.diags(white, format="csr")) if parts else None
-
-    def is_faint(self) -> bool:
-        """Return whether it is weak beside the bodies' field at most stations."""
-        return all(
-            terms.slips is None
-            and variances[LEVEL : terms.layers.stop].sum()
-            < (_FAINT * np.median(terms.envelope)) ** 2
-            for _, terms, variances in self._active
-        )
 
     def correlated_part(self, residual: np.ndarray) -> np.ndarray:
         """Return the most probable background in a weighted residual: all but its white part.

@@ -36,7 +36,7 @@ class DipoleSearch:
         self._misfit, self._linear = misfit, misfit.linear.basis(misfit.weights)
         self._residual = self._projected(misfit.residual)
         self._surveys = [
-            (d, d.layout.axes(d.layout.spread(d.field)) * misfit.weights[d.span, None])
+            (d, d.axes * misfit.weights[d.span, None])
             for d in misfit.datasets
             if not d.layout.is_modulus
         ]

@@ -50,8 +50,7 @@ class Turnable:
         misfit = self._misfit
         responses = np.zeros((len(misfit.observed), 3 * len(self._cells)))
         for number, dataset in enumerate(misfit.datasets):
-            layout, forward = dataset.layout, dataset.forward
-            axes = layout.axes(layout.spread(dataset.field))
+            layout, forward, axes = dataset.layout, dataset.forward, dataset.axes
             for group, cells in enumerate([] if layout.is_modulus else self._cells):
                 fields = self._fields(number, group, forward.quickest(cells, np.zeros(3)))
                 for axis, field in enumerate(fields):

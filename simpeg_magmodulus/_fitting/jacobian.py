@@ -24,10 +24,7 @@ class Jacobian:
 
     def __init__(self, misfit: Misfit) -> None:
         self.misfit, self._kappa = misfit, misfit.map.susceptibility
-        self.axes = [
-            d.layout.axes(d.layout.spread(d.field)) * misfit.weights[d.span, None]
-            for d in misfit.datasets
-        ]
+        self.axes = [d.axes * misfit.weights[d.span, None] for d in misfit.datasets]
         self._linear = misfit.linear.basis(misfit.weights)
 
     def project(self, residual: np.ndarray) -> np.ndarray:

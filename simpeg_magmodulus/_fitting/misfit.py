@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,6 +55,8 @@ class Dataset:
         Whether its errors are too smooth to show in a residual, as a converted modulus's are.
     host : numpy.ndarray or None
         The field at the stations when there are no bodies, if a map gives the host a value.
+    field, ground : numpy.ndarray
+        The bodies' field at the stations, and that of the background's units of host rock.
     """
 
     def __init__(
@@ -62,8 +64,13 @@ class Dataset:
     ) -> None:
         self.forward, self.layout, self.observed = forward, forward.layout, observed
         self.span, self.smooth_errors = slice(first, first + len(observed)), smooth_errors
-        self.field = np.zeros((len(self.layout.stations), self.layout.n_channels))
+        self.field, self.ground = np.zeros((2, len(self.layout.stations), self.layout.n_channels))
         self.host: np.ndarray | None = None
+
+    @property
+    def axes(self) -> np.ndarray:
+        """The derivative of each datum by the field."""
+        return self.layout.axes(self.layout.spread(self.field + self.ground))
 
     def field_of(self, cells: np.ndarray, chi: np.ndarray, rows: Rows = ALL) -> np.ndarray:
         """Return the field at the stations `rows` of the host with these bodies in it."""
@@ -90,8 +97,10 @@ class Misfit:
     ----------
     weights : numpy.ndarray
         The state's weights, and zero for its outliers.
-    anomaly : numpy.ndarray
-        The bodies' part of the prediction, in nT.
+    anomaly, units : numpy.ndarray
+        The bodies' part of the prediction, and what units of host rock add to it, in nT.
+    rocks : tuple of Rock
+        Those that `AssignRocks` deals out, if any.
     kinds : numpy.ndarray
         Each datum's survey and component, as one number that rises with the survey.
     newcomer : BodyState
@@ -108,7 +117,8 @@ class Misfit:
         self.kinds = np.concatenate(
             [_KINDS_PER_SURVEY * k + d.layout.codes.astype(int) for k, d in enumerate(datasets)]
         )
-        self.weights, self.anomaly = np.zeros((2, len(self.places)))
+        self.rocks: tuple[Any, ...] = ()
+        self.weights, self.anomaly, self.units = np.zeros((3, len(self.places)))
         self.reweigh()
 
     def update(self) -> None:
@@ -126,6 +136,12 @@ class Misfit:
             if dataset.layout.kind == "magnetic":  # gravity is smooth, and cells give it well
                 dataset.field = dataset.field + correction
         self.anomaly = np.concatenate([d.layout.measure(d.field) for d in self.datasets])
+        grounds = state.memory.get("background", {}).get("units")
+        if grounds is None and self.units.any():
+            grounds = [np.zeros_like(dataset.field) for dataset in self.datasets]
+        for dataset, ground in zip(self.datasets, grounds or (), strict=False):
+            dataset.ground, whole = ground, dataset.layout.measure(dataset.field + ground)
+            self.units[dataset.span] = whole - self.anomaly[dataset.span]
         self.reweigh()
 
     def reweigh(self) -> None:
@@ -160,16 +176,6 @@ class Misfit:
             learned.setdefault("since", self.state.epoch)
         learned["rescaled"] = learned.get("rescaled", 1.0) * before / (self.value or 1)
 
-    def defer_faint_background(self) -> None:
-        """While the bodies still settle, give up a background that may be only their own misfit."""
-        learned, background = self.state.memory["background"], self.linear.background
-        if background is not None and learned["awaited"] and background.is_faint():
-            before, learned["variances"] = self.value, []
-            del learned["since"]
-            self.reweigh()
-            self.fit_regional()
-            learned["rescaled"] *= before / (self.value or 1)
-
     @property
     def awaits_background(self) -> bool:
         """Whether a background is still to be sought, and the residual may well hold one."""
@@ -186,6 +192,11 @@ class Misfit:
         if self.linear.factor is None:
             return -1
         return self.state.epoch - self.state.memory["background"]["since"]
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether there is a background, and `decide` has said which bodies stand out from it."""
+        return self.background_age >= 0 and "targets" in self.state.memory["background"]
 
     @property
     def progress(self) -> float:
@@ -228,11 +239,11 @@ class Misfit:
         """Fit the plane, if it is free, to what the bodies leave."""
         if (plane := self.linear.columns.get("plane")) is None:
             return
-        left = self.observed - self.anomaly - self.state.plane
+        left = self.observed - self.anomaly - self.units - self.state.plane
         self.state.plane = self.state.plane + plane @ self.linear.solve(plane, left, self.weights)
         if self.linear.background is not None:
             part = self.linear.background.correlated_part(-self.weighted_residual)
-            self.state.background = part / np.where(self.weights > 0, self.weights, 1)
+            self.state.background = self.units + part / np.where(self.weights > 0, self.weights, 1)
         self.reweigh()
 
     @property
@@ -266,8 +277,8 @@ class Misfit:
 
     @property
     def weighted_residual(self) -> np.ndarray:
-        """What the bodies and the plane leave unexplained, in standard deviations."""
-        return self.weights * (self.anomaly + self.state.plane - self.observed)
+        """What the bodies, the units and the plane leave, in standard deviations."""
+        return self.weights * (self.anomaly + self.units + self.state.plane - self.observed)
 
     @property
     def residual(self) -> np.ndarray:
@@ -299,7 +310,8 @@ class Misfit:
         residual, linearized = np.zeros(len(weights)), []
         for dataset, rows in parts:
             data, counts = dataset.data_at(rows)
-            field = np.repeat(dataset.field_of(cells, kappa * filled, rows), counts, axis=0)
+            field = dataset.field_of(cells, kappa * filled, rows) + dataset.ground[rows]
+            field = np.repeat(field, counts, axis=0)
             axes, at = dataset.layout.axes(field, data), dataset.span.start + data
             residual[at] = weights[at] * (
                 dataset.layout.values(field, data) + self.state.plane[at] - self.observed[at]

@@ -19,8 +19,9 @@ from .linear import LinearTerms
 from .misfit import Misfit
 from .shapes.fit import GRADIENT_STEP, PRESENCE
 from .shapes.limits import Limits
-from .significance import eased
 
+# A dipole cannot be host rock, whose strongest patches reach ten standard deviations. So it must.
+LEAST_IN_GROUND = 100.0
 _ROUNDS = 8  # of background and dipoles in turn
 _MOST_TRIED = 150  # peaks of the residual in a round
 _DEPTHS = 1.5, 3.0  # clearances below a peak, at which a dipole is first tried
@@ -80,8 +81,9 @@ class Residual:
 
     def suffices(self, fitted: Fitted, least: float) -> bool:
         """Return whether a dipole gains enough, where one in plain ground needs `least`."""
-        if PRESENCE <= fitted.gain < least:
-            least = eased(least, self._background, self._sensors.field(fitted.dipoles[:1]))
+        if PRESENCE <= fitted.gain < least and self._background is not None:
+            # Errors in position have no strong patches, so they ask only what noise asks.
+            least *= self._background.ground_share(self._sensors.field(fitted.dipoles[:1]))
         return fitted.gain >= least
 
     def distance(self, dipoles: np.ndarray) -> np.ndarray:

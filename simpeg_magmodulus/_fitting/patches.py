@@ -11,7 +11,7 @@ from .octree import outline, patches_near
 
 _ROUNDINGS = 100  # by which a Hessian's diagonal is raised, so that it stays positive
 _MOST_BODIES, _MOST_CELLS = 30, 30_000  # beyond these, treating bodies one by one takes minutes
-_SHAPELESS = 20  # cells: a smaller body has no shape to speak of
+SHAPELESS = 20  # cells: a smaller body has no shape to speak of
 
 
 def is_compact(bodies: list[Body]) -> bool:
@@ -86,7 +86,7 @@ class PatchModel:
     def deformations(self, body: Body, degree: int) -> np.ndarray:
         """Return the residual's changes as a body deforms. A small one only moves and swells."""
         return self.times(
-            *body.deformations(self.misfit.grid, degree if body.volume > _SHAPELESS else 1)
+            *body.deformations(self.misfit.grid, degree if body.volume > SHAPELESS else 1)
         )
 
     def project(self, values: np.ndarray) -> np.ndarray:

@@ -5,8 +5,7 @@ from scipy.spatial import KDTree
 
 from .._fitting.directions import degrees_between
 from .._fitting.misfit import Misfit
-from .._fitting.objects import Residual
-from .._fitting.significance import LEAST_IN_GROUND
+from .._fitting.objects import LEAST_IN_GROUND, Residual
 from .._numerics.sensitivity.geometry import angles
 from .diagnosis import TURNED, Diagnosis, place_of
 
@@ -22,7 +21,7 @@ def about_missed(misfit: Misfit, told: Diagnosis) -> list[str]:
     (dataset,) = misfit.datasets
     if dataset.layout.is_modulus or misfit.linear.factor is None:
         return []
-    residual, places = Residual(misfit, dataset.field, misfit.linear), []
+    residual, places = Residual(misfit, dataset.field + dataset.ground, misfit.linear), []
     bodies = KDTree(misfit.grid.centres(np.flatnonzero(misfit.filled)))
     for peak in residual.peaks(_MOST_TRIED):
         dipoles, gain, _ = residual.new_dipole(peak)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from .._fitting.misfit import Misfit
+from .._fitting.patches import SHAPELESS
 from .._fitting.shapes.adoption import cells_hold
 from .._fitting.shapes.bottoms import open_below
-from .._fitting.shapes.choice import LEAST_VOLUME
 from .._fitting.shapes.limits import Limits
 from .._numerics.levelset.bodies import Body
 from .._numerics.levelset.grid import Grid
@@ -63,7 +63,7 @@ def tabulate(misfit: Misfit, bodies: list[Body]) -> pd.DataFrame:
         if is_ball and not cells_hold(record.shape, body, misfit):
             centre, volume = geometry.centre, geometry.volume
         ground = float(limits.ground(centre[None])[0])
-        rounded = is_ball or (geometry is None and body.volume < LEAST_VOLUME)
+        rounded = is_ball or (geometry is None and body.volume < SHAPELESS)
         low, high = _holding(low, high, volume * (6 / np.pi if rounded else 1), ground)
         depths.append(ground - centre[2])
         plane = _plane(geometry, covariance, volume, misfit.places)

@@ -1,6 +1,7 @@
-"""The warm-up's long jumps: births, splits, recastings, flips and deaths, each polished first.
+"""Long jumps: births, splits, joins, recastings, flips and deaths, each polished first.
 
 They are judged by Laplace's evidence, which is not exact. So no state of theirs is ever a draw.
+A chain's warm-up takes them at random, and `invert` takes those that gain.
 """
 
 import math
@@ -12,11 +13,22 @@ from ..._numerics.pieces import geometry as g
 from ..._numerics.sensitivity.cell import fast
 from . import prior as p
 from .likelihood import precisions
+from .observations import Observations
 from .polish import Peak, polish
-from .state import Model, Point, Slots, build, filled, residual_of
+from .state import Model, Point, Slots, build, filled, residual_of, total_field
 
 _CANDIDATES = 300  # balls tried for each birth
 _STEPS = 12  # of each polish
+
+
+def learn(
+    model: Model, observations: Observations, point: Point, before: list[np.ndarray] | None
+) -> tuple[Model, list[np.ndarray]]:
+    """Return the model under the background that suits a state, and that one's variances."""
+    slots, used = filled(model, point)
+    field = total_field(model, slots, used, point.shared)
+    likelihood, hosts, variances = observations.learn(field, slots.fields.sum(axis=0), before)
+    return Model(model.prior._replace(hosts=hosts), likelihood), variances
 
 
 class Climb:
@@ -24,6 +36,8 @@ class Climb:
 
     Attributes
     ----------
+    needed : float or None
+        The gain in the log evidence that a jump needs. None takes each with the evidence's odds.
     sketches : list
         The coordinates and the curvature of every piece that was polished, kept or not.
     """
@@ -31,7 +45,8 @@ class Climb:
     def __init__(
         self, model: Model, point: Point, places: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self.model, self.point, self._places, self._rng = model, point, places, rng
+        self.model, self.point, self._places, self.rng = model, point, places, rng
+        self.needed: float | None = None
         self.sketches: list[tuple[np.ndarray, np.ndarray]] = []
 
     def settle(self, steps: int) -> None:
@@ -42,7 +57,11 @@ class Climb:
     def birth(self) -> bool:
         """Try a piece where a ball would explain most, and return whether it stayed."""
         row = self._best_ball()
-        row[p.HOST] = self._rng.standard_normal() - 0.7
+        row[p.HOST] = self.rng.standard_normal() - 0.7
+        return self.add(row)
+
+    def add(self, row: np.ndarray) -> bool:
+        """Try one more piece."""
         near = self._touching(row)
         return self._jump(near, [*self.point.rows[near], row])
 
@@ -53,7 +72,7 @@ class Climb:
 
     def recast(self, k: int) -> bool:
         """Try another shape and class in a piece's place."""
-        row = 0.6 * self._rng.standard_normal(p.N_COORDINATES)
+        row = 0.6 * self.rng.standard_normal(p.N_COORDINATES)
         kept = [p.EAST, p.NORTH, p.DEPTH, p.SIZE, *range(p.REMANENCE, p.N_COORDINATES)]
         row[kept], row[p.HOST] = self.point.rows[k, kept], row[p.HOST] - 0.3
         return self._jump([k], [row])
@@ -61,14 +80,14 @@ class Climb:
     def flip(self, k: int) -> bool:
         """Try a piece in the other class."""
         row = self.point.rows[k].copy()
-        row[p.HOST] = -math.copysign(abs(self._rng.standard_normal()), row[p.HOST])
+        row[p.HOST] = -math.copysign(abs(self.rng.standard_normal()), row[p.HOST])
         return self._jump([k], [row])
 
     def split(self, k: int) -> bool:
         """Try a piece as two halves, parted mostly along its greatest extent."""
         row, piece = self.point.rows[k], self._pieces()[k]
         axes, halves = g.axes(piece), []
-        cut = self._rng.standard_normal(3) @ axes @ axes.T
+        cut = self.rng.standard_normal(3) @ axes @ axes.T
         shift = cut / np.linalg.norm(cut) @ axes
         moments = axes.T @ axes / 5 - 0.16 * np.outer(shift, shift)
         moments *= (piece[g.VOLUME] * 3 / (8 * math.pi) / np.linalg.det(5 * moments) ** 0.5) ** (
@@ -82,6 +101,21 @@ class Climb:
             halves.append(half)
         return self._jump([k], halves)
 
+    def join(self, k: int) -> bool:
+        """Try one piece with the moments of this one and the one that it touches."""
+        pair = [k, *self._touching(self.point.rows[k], k)]
+        if len(pair) < 2:
+            return False
+        pieces, rows = self._pieces()[pair], self.point.rows[pair]
+        volumes = pieces[:, g.VOLUME] * pieces[:, g.SUSCEPTIBILITY] / self.model.prior.rocks[0, 0]
+        shares, centres = volumes / volumes.sum(), pieces[:, : g.Z + 1]
+        moments = np.cov(centres.T, aweights=shares, bias=True)
+        for share, piece in zip(shares, pieces, strict=True):
+            moments += share * g.axes(piece).T @ g.axes(piece) / 5
+        row = p.coordinates_of(self.model.prior, shares @ centres, holding(moments, volumes.sum()))
+        row[p.STRENGTH :] = rows[shares.argmax(), p.STRENGTH :]
+        return self._jump(pair, [row])
+
     def _jump(self, old: list[int], new: list[np.ndarray]) -> bool:
         """Put new pieces in the place of old ones, with the odds that their evidence gives."""
         kept = np.delete(self.point.rows, old, axis=0)
@@ -94,7 +128,8 @@ class Climb:
         gain = after.evidence - before.evidence
         if gain > -_STEPS / 2:
             self._sketch(after, len(new))
-        accepted = self._rng.random() < special.expit(gain)
+        needed = special.logit(self.rng.random()) if self.needed is None else self.needed
+        accepted = bool(gain > needed)
         self.point = (after if accepted else before).point
         return accepted
 
@@ -117,7 +152,7 @@ class Climb:
 
     def _best_ball(self) -> np.ndarray:
         """Return the ball that a matched filter likes best, of some under the largest residuals."""
-        prior, rng = self.model.prior, self._rng
+        prior, rng = self.model.prior, self.rng
         slots, used = filled(self.model, self.point, 1)
         residual = residual_of(self.model, slots, used, self.point.shared)
         weights = precisions(residual)
@@ -135,6 +170,13 @@ class Climb:
         best = rows[np.argmax(gains + rng.gumbel(size=len(gains)))]
         best[p.LONG : p.STRENGTH] = 0.3 * rng.standard_normal(p.STRENGTH - p.LONG)
         return best
+
+
+def holding(moments: np.ndarray, volume: float) -> np.ndarray:
+    """Return second moments with their least changed, so that their ellipsoid has this volume."""
+    sizes, axes = np.linalg.eigh(moments)
+    sizes[0] *= np.clip((volume * 3 / (4 * math.pi)) ** 2 / np.prod(5 * sizes), 0.02, 1)
+    return axes * sizes @ axes.T
 
 
 @fast

@@ -1,5 +1,6 @@
 """The surveys as the likelihood takes them: averaged in cells, under a learned background."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -26,22 +27,22 @@ TEXTURE = 0.03, 0.15  # the least and the most of a body's field that no piece c
 _HIDDEN = 4.0
 _NUGGET = 0.03  # of the host rock's field: the least white noise, however smooth the readings are
 # Pieces of host rock are the strong end of the background. Where its field is under this share of
-# the pieces', their odds fall in proportion, down to the second number.
-_HOST_FIELD, _LEAST_HOSTS = 0.15, 0.02
+# the pieces', their odds fall in proportion; and below the second number, as its cube.
+_HOST_FIELD, _FEW_HOSTS = 0.15, 0.02
 _BELOW = 0.45  # of the survey's width: the depth of the sources of a modulus's regional
 _FEWEST = 30  # data in a channel, below which their stated errors stand
 _BASELINE = 0.1  # of a cell: the distance over which a gradient is a difference
 
 
 class Survey(NamedTuple):
-    """One survey, about the model's origin. A datum that is set aside has no weight."""
+    """One survey. A datum that is set aside has no weight."""
 
     layout: Layout
     observed: np.ndarray
     weights: np.ndarray
     lines: np.ndarray
-    clearance: float
     smooth_errors: bool
+    clearance: float = 0.0
 
 
 def averaged(survey: Survey, cell: float) -> Survey:
@@ -60,19 +61,37 @@ def averaged(survey: Survey, cell: float) -> Survey:
         np.bincount(labels, values[used]) / counts
         for values in (*places.T, survey.observed, np.where(used, survey.weights, 1) ** -2.0)
     )
-    stations = np.column_stack(centres)
-    layout = replace(
-        layout, stations=stations, rows=np.arange(len(first)), codes=layout.codes[first]
-    )
-    vars(layout)["downhole"] = hole[first]
     weights = np.sqrt((1 if survey.smooth_errors else counts) / variances)
+    return _some(survey, first, np.column_stack(centres), observed, weights)
+
+
+def thinned(survey: Survey, most: float) -> Survey:
+    """Return at most so many of an `averaged` survey's data, evenly spread; and those in holes."""
+    layout, size = survey.layout, np.ptp(survey.layout.stations, axis=0).max() / most**0.5 / 4
+    kept = np.arange(len(layout.codes))
+    while np.count_nonzero(~layout.downhole[kept]) > most:
+        keys = len(COMPONENTS) * block_labels(layout.stations[:, :2], size) + layout.codes
+        kept = np.union1d(np.unique(keys, return_index=True)[1], np.flatnonzero(layout.downhole))
+        size *= 1.1
+    return _some(survey, kept, layout.stations[kept], survey.observed[kept], survey.weights[kept])
+
+
+def _some(
+    survey: Survey, kept: np.ndarray, stations: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> Survey:
+    """Return a survey with new stations and data, in the place of those `kept`."""
+    old = survey.layout
+    layout = replace(old, stations=stations, rows=np.arange(len(kept)), codes=old.codes[kept])
+    vars(layout)["downhole"] = old.spread(old.downhole)[kept]
     return survey._replace(
-        layout=layout, observed=observed, weights=weights, lines=survey.lines[first]
+        layout=layout, observed=values, weights=weights, lines=survey.lines[kept]
     )
 
 
 class Observations:
     """All the surveys and holes of a posterior. Without `layers`, the background is only noise.
+
+    Each survey is `averaged`, and `thinned` to the `most` data.
 
     Attributes
     ----------
@@ -83,10 +102,10 @@ class Observations:
     """
 
     def __init__(
-        self, surveys: list[Survey], logged: np.ndarray, cell: float, layers: bool
+        self, surveys: list[Survey], logged: np.ndarray, cell: float, layers: bool, most: float
     ) -> None:
         self._layers = layers
-        surveys = [averaged(survey, cell) for survey in surveys]
+        surveys = [thinned(averaged(survey, cell), most) for survey in surveys]
         starts = np.cumsum([0, *(len(survey.observed) for survey in surveys)])
         self._observed = np.concatenate([survey.observed for survey in surveys])
         self._weights = np.concatenate([survey.weights for survey in surveys])
@@ -119,7 +138,8 @@ class Observations:
             return np.ascontiguousarray(out.reshape(-1, BLOCK, values.shape[1]).transpose(0, 2, 1))
 
         modulus = lengths & ~axes.any(axis=1)
-        regional = _regional(stations, self._observed, modulus)
+        self._moduli = stations[modulus], self._observed[modulus]
+        regional = (field * modulus[:, None] for field in self.regional(stations))
         self.plain = self._whitened(
             Likelihood(
                 sensors,
@@ -135,6 +155,17 @@ class Observations:
             sp.identity(len(stations), format="csr"),
         )
 
+    def regional(self, stations: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the regional fields: three even ones, five even gradients, and deep dipoles'.
+
+        A modulus is the length of a sum, so its regional is a vector. Each field has the moduli's
+        usual size. Without moduli there are none.
+        """
+        places, moduli = self._moduli
+        if len(moduli):
+            offsets = (stations - places.mean(axis=0)) / np.ptp(places, axis=0).max()
+            yield from (np.median(moduli) * np.transpose(field) for field in _regional(*offsets.T))
+
     def learn(
         self, field: np.ndarray, bodies: np.ndarray, before: list[np.ndarray] | None
     ) -> tuple[Likelihood, float, list[np.ndarray]]:
@@ -148,7 +179,7 @@ class Observations:
         residual -= plane @ (plane.T @ residual)
         envelope = np.linalg.norm(self._data @ bodies.transpose(0, 2, 1).reshape(-1, 3), axis=1)
         white, parts, learned = np.ones(len(residual)), [], []
-        hosts = _LEAST_HOSTS if self._channels else 1.0
+        hosts = _FEW_HOSTS**2 if self._channels else 1.0
         for k, channel in enumerate(self._channels):
             terms, own = channel.covariance(self._weights, envelope), residual[channel.data]
             least, allowed = np.zeros(terms.n_terms), np.ones(terms.n_terms, bool)
@@ -170,6 +201,7 @@ class Observations:
             part, white[channel.data] = whitener(terms, variances, channel.sets).tocoo(), 0
             at = channel.data[part.row], channel.data[part.col]
             parts.append(sp.csr_matrix((part.data, at), (len(white),) * 2))
+        hosts *= min(hosts / _FEW_HOSTS, 1) ** 2
         white /= np.hypot(1, TEXTURE[0] * envelope * self._weights)
         return self._whitened(self.plain, sum(parts, sp.diags(white, format="csr"))), hosts, learned
 
@@ -204,23 +236,12 @@ def _kinds(survey: Survey) -> tuple[np.ndarray, ...]:
     return axes, along, lengths, gravity
 
 
-def _regional(stations: np.ndarray, observed: np.ndarray, modulus: np.ndarray) -> np.ndarray:
-    """Return (k, n, 3) fields: three even ones, five even gradients, and those of deep dipoles.
-
-    A modulus is the length of a sum, so its regional is a vector. Each has the data's usual size.
-    """
-    if not modulus.any():
-        return np.zeros((0, len(stations), 3))
-    offsets = stations - stations[modulus].mean(axis=0)
-    x, y, z = offsets.T / np.ptp(stations[modulus], axis=0).max()
+def _regional(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     one, zero = np.ones(len(x)), np.zeros(len(x))
-    fields = [(one, zero, zero), (zero, one, zero), (zero, zero, one)]
-    fields += [(x, zero, -z), (zero, y, -z), (y, x, zero), (z, zero, x), (zero, z, y)]
+    yield from [(one, zero, zero), (zero, one, zero), (zero, zero, one)]
+    yield from [(x, zero, -z), (zero, y, -z), (y, x, zero), (z, zero, x), (zero, z, y)]
     for east, north in product(np.linspace(-0.5, 0.5, 3), repeat=2):
         apart = np.array([x - east, y - north, z + _BELOW]) / _BELOW
         square = np.sum(apart**2, axis=0)
-        fields += [
-            tuple((3 * apart[k] * apart - np.eye(3)[:, [k]] * square) / (4 * square**2.5))
-            for k in range(3)
-        ]
-    return np.median(observed[modulus]) * np.transpose(fields, (0, 2, 1)) * modulus[:, None]
+        for k in range(3):
+            yield tuple((3 * apart[k] * apart - np.eye(3)[:, [k]] * square) / (4 * square**2.5))

@@ -6,11 +6,11 @@ import numpy as np
 
 from . import prior as p
 from .chain import advance
-from .climb import Climb
+from .climb import Climb, learn
 from .moves import Atlas
 from .observations import Observations
 from .polish import polish
-from .state import Model, Point, filled, total_field
+from .state import Model, Point
 
 ROUNDS, LATE_ROUNDS = 4, 2  # of the warm-up, with and without long jumps
 ROUND_STEPS = 1500
@@ -45,15 +45,6 @@ def sketches_at(model: Model, point: Point) -> list[Sketch]:
     return [(row, polish(model, point, [k], 0).curvature) for k, row in enumerate(point.rows)]
 
 
-def _learn(
-    model: Model, observations: Observations, point: Point, before: list[np.ndarray] | None
-) -> tuple[Model, list[np.ndarray]]:
-    slots, used = filled(model, point)
-    field = total_field(model, slots, used, point.shared)
-    likelihood, hosts, variances = observations.learn(field, slots.fields.sum(axis=0), before)
-    return Model(model.prior._replace(hosts=hosts), likelihood), variances
-
-
 def sample(
     prior: p.Prior,
     observations: Observations,
@@ -64,7 +55,7 @@ def sample(
     """Return the draws of one leg from a state. It calls `tick` after each of `TICKS` rounds."""
     model, variances, sketches = Model(prior, observations.plain), None, list[Sketch]()
     for number in range(ROUNDS + LATE_ROUNDS):
-        model, variances = _learn(model, observations, point, variances)
+        model, variances = learn(model, observations, point, variances)
         if number < ROUNDS:
             climb = Climb(model, point, observations.places, rng)
             _jump_about(climb, rng, prune=number < 2)

@@ -1,6 +1,7 @@
 """A state of the ground, and its log posterior: the one score that every move is judged by."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .prior import (
     N_COORDINATES,
     N_SHARED,
     REGIONAL,
+    REMANENCE,
     Prior,
     crowding,
     log_class,
@@ -35,9 +37,11 @@ class Point(NamedTuple):
     shared: np.ndarray
 
 
-def empty_point() -> Point:
-    """Return barren ground."""
-    return Point(np.zeros((0, N_COORDINATES)), np.zeros(N_SHARED))
+def point_of(rows: Sequence[np.ndarray] = ()) -> Point:
+    """Return the state of some pieces, which share the first one's remanence; or barren ground."""
+    point = Point(np.array(rows, float).reshape(-1, N_COORDINATES), np.zeros(N_SHARED))
+    point.shared[:REGIONAL] = rows[0][REMANENCE:] if len(rows) else 0
+    return point
 
 
 class Slots(NamedTuple):

@@ -6,12 +6,13 @@ from ..._numerics.sensitivity.geometry import angles
 from ..._numerics.shapes.solids import Solid
 from ..labels import new_label
 from ..misfit import Misfit
-from ..objects import ObjectSearch, residual_of
-from ..significance import LEAST_IN_GROUND
+from ..objects import LEAST_IN_GROUND, ObjectSearch, residual_of
+from ..patches import SHAPELESS
 from ..state import BodyState
 from .adoption import adopt, exact_field
-from .choice import DIM, LEAST_VOLUME
 from .fit import PRESENCE, Member
+
+_DIM = 100  # standard deviations, below which a body's shape may be only the ground's
 
 
 def choose_balls(misfit: Misfit) -> bool:
@@ -29,7 +30,7 @@ def choose_balls(misfit: Misfit) -> bool:
         shape = records[body.label].shape
         own = misfit.linear.whiten(misfit.weights * dataset.layout.measure(field))
         if (shape and shape.is_thin) or (
-            body.volume >= LEAST_VOLUME and own @ own > DIM**2 * variance
+            body.volume >= SHAPELESS and own @ own > _DIM**2 * variance
         ):
             kept.append(body)
     search = ObjectSearch(
@@ -43,6 +44,7 @@ def choose_balls(misfit: Misfit) -> bool:
         return False
     if cost + PRESENCE * more >= residual_of(misfit, dataset.field).cost:
         return False
+    state.memory.get("background", {}).pop("units", None)  # which the dipoles did without
     members = [Member(shape, b.label) for b in kept if (shape := records[b.label].shape)]
     radii = search.radii(search.dipoles)
     for dipole, radius, turn in zip(search.dipoles, radii, search.turns, strict=True):

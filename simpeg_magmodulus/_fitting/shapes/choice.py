@@ -1,286 +1,225 @@
-"""Choosing for each body between a free form, a simple solid and a sheet."""
+"""Choosing the forms of a group of bodies: free, solid, sheet or none. The evidence decides."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..._numerics.levelset.bodies import Body
+from ..._numerics.shapes.base import Shape
 from ..._numerics.shapes.solids import solids_like
+from ..jacobian import Jacobian
+from ..misfit import Misfit
 from ..patches import PatchModel
-from ..significance import least_for, least_gain
-from .fit import Fit, Member, Setting, ShapeFit, record_of
-from .sheet_search import are_stout, find_sheets
+from .fit import PRESENCE, Fit, Member, Setting, ShapeFit, record_of
+from .sheet_search import FEW, find_sheets, plate_like
 
-LEAST_VOLUME = 20  # cells; a smaller body has no shape to speak of
-_SPECK = 0.05  # of the largest body: a smaller one may only stand in for a neighbour's corner
-_LINK = 1.2  # bodies within this many distances from the stations of each other may be one sheet
-# A shape with less than this share of its group's strongest field may only mend that one's errors.
-# The second limit is for one where the level set saw no body.
-_FAINT, _FAINT_AND_NEW = 0.04, 0.2
-_PROBATION = 45.0  # the gain that a sheet needs where the level set had none: host rock gives 30
-# Without a background, free forms have fitted the data and so hold about the right volume. Sheets
-# of this many times theirs stand for something else, such as the sources beyond the survey.
-_MOST_GROWTH = 30.0
-_REFIT = 10  # iterations, to see whether a changed group does as well
-_MOST_GROUPS = 12  # the strongest are searched for sheets
-_RIVALS, _RIVALRY = 3, 8.0  # so many solids within this score of the best get a second fit
-# A solid must share this much of its volume with its free form, to be a tidier form of it rather
-# than another body. A free form only dimples around a drill hole, so it is less of a guide there.
-_SHARED, _SHARED_IF_DRILLED = 0.62, 0.4
-# Below this significance against a background, a free form's bumps and a solid's corners follow
-# the host rock. Only one round shape is tried then, and the free form is less of a guide and rival.
-DIM, _DIM_SHAPE, _DIM_TOLERANCE, _SHARED_IF_DIM = 100, "dipping ellipsoid", 2.5, 0.3
+# These limit the work, and decide nothing.
+_LINK = 1.2  # bodies within this many distances from the stations of each other are tried together
+_NEIGHBOURS = 6  # other bodies that may deform meanwhile
+_GLANCE, _REFIT = 4, 20  # iterations to rank the solids, and to finish the best
+_RIVALS = 3  # of them
+
+
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """A free form or a shape: its part of the residual, how that can change, its drilled points."""
+
+    of: Body | Member
+    effect: np.ndarray
+    modes: np.ndarray
+    inside: np.ndarray
 
 
 class Choice:
-    """The bodies of a state, as free forms and shapes that stand for the others.
+    """A group of bodies. Every change to it is made by `_offer`, if it lowers the score.
 
-    Parameters
-    ----------
-    tolerance : float
-        By how many noise variances a shape may raise the misfit, beyond what it saves in evidence.
-
-    Attributes
-    ----------
-    free : list of Body
-        The bodies that keep their free form.
-    members : list of Member
-        The shapes.
+    The score is minus twice the log evidence, as in `ShapeFit.run`. A free form pays as a shape
+    does for its presence and its smooth deformations, and `roughness` for all its others.
+    `hints` are the cells of the pieces that the group began as, if any.
     """
 
-    def __init__(self, model: PatchModel, bodies: list[Body], tolerance: float) -> None:
-        self.model, self.fitter, self.tolerance = model, ShapeFit(model), tolerance
-        shapes = {body: model.misfit.state.bodies[body.label].shape for body in bodies}
-        self.free = [body for body in bodies if shapes[body] is None]
-        self._replaced = [body for body in bodies if shapes[body] is not None]
-        self.members = [self.fitter.ready(Member(shapes[b], b.label)) for b in self._replaced]
-        self._effects = {body: model.effect([body]) for body in self.free}
-        in_ground, faint = model.misfit.linear.factor is not None, DIM**2 * model.variance
-        self._dim = {b for b, own in self._effects.items() if in_ground and own @ own < faint}
-        self._modes = {body: model.deformations(body, 2) for body in self.free}
-        self._cleared = model.residual - sum(self._effects.values())
-        self._cleared = self._cleared - sum(member.effect for member in self.members)
-        self._drilled = {0: np.zeros((0, 3))} | self.fitter.limits.drilled(bodies)
-        self._least = max([LEAST_VOLUME, *(_SPECK * body.volume for body in bodies)])
-        self._needed = least_gain(model.misfit, tolerance)
+    def __init__(
+        self, misfit: Misfit, group: list[Body], hints: list[Body], roughness: float
+    ) -> None:
+        grid, bodies, self._hints, self._roughness = misfit.grid, misfit.bodies(), hints, roughness
+        focus = np.concatenate([body.cells for body in group + hints])
+        self._model = PatchModel(Jacobian(misfit), focus)
+        self._fitter, tree = ShapeFit(self._model), KDTree(_points(misfit, focus))
+        drilled, labels = self._fitter.limits.drilled(bodies), [body.label for body in group]
+        others = [body for body in bodies if body.label not in labels]
+        others.sort(key=lambda body: tree.query(body.moments(grid)[0])[0])
+        self._around = [self._form_of(body, drilled).modes for body in others[:_NEIGHBOURS]]
+        self._forms = [self._form_of(body, drilled) for body in group]
+        self._cleared = self._model.residual - sum(form.effect for form in self._forms)
+        self._rigid = False
+        self._may_vanish = bool(others) or misfit.linear.background is not None
 
-    def choose_sheets(self, traces: list[Body]) -> None:
-        """Replace each group of neighbours, or part of it, by sheets with better evidence.
+    @property
+    def free(self) -> list[Body]:
+        """The bodies that keep their free form."""
+        return [form.of for form in self._forms if isinstance(form.of, Body)]
 
-        `traces` are places where the residual hints at a sheet. One that is found there is on
-        probation: until the background is learned again, it holds most of that sheet's field.
-        """
-        misfit = self.model.misfit
-        fitted = misfit.linear.factor is None and not misfit.noise(misfit.residual).coherent
-        for group in self._groups(self.free + traces)[:_MOST_GROUPS]:
-            group = [body for body in group if body in self.free + traces]
-            # Thick bodies that leave nothing but white noise give a sheet nothing to gain.
-            if group and not (fitted and are_stout(self.fitter, group)):
-                self._try_sheets(group, [], -self.tolerance)
+    @property
+    def members(self) -> list[Member]:
+        """The shapes."""
+        return [form.of for form in self._forms if isinstance(form.of, Member)]
 
-    def review_sheets(self) -> None:
-        """Search again where there are shapes, and drop weak ones that are on probation."""
-        shaped = dict(zip(self._replaced, self.members, strict=True))
-        for group in self._groups(self.free + self._replaced):
-            group = [body for body in group if body in self.free or body in shaped]
-            if before := [shaped[body] for body in group if body in shaped]:
-                self.members = [member for member in self.members if member not in before]
-                self._replaced = [body for body in self._replaced if body not in group]
-                records = [record_of(self.model.misfit, member.label) for member in before]
-                proven = any(record.significance > 0 for record in records)
-                if not self._try_sheets(group, before, _PROBATION) and proven:
-                    self.members += before
-                    self._replaced += [body for body in group if body in shaped]
+    def explore(self) -> None:
+        """Try a solid for each body, and sheets for them all. Many bodies try the sheets first."""
+        bodies, few = self.free, len(self._forms) <= FEW
+        for form in list(self._forms) if few else ():
+            self._recast(form)
+        self._settle()
+        if self._suggests_sheets():
+            self._search(bodies)
+        for form in [] if few else [form for form in self._forms if isinstance(form.of, Body)]:
+            self._recast(form)
+        self._prune()
 
-    def _try_sheets(self, group: list[Body], before: list[Member], unseen: float) -> bool:
-        """Replace bodies of a group by sheets if they gain enough, and return whether they did.
+    def review(self) -> None:
+        """Fit the shapes again, now that the other groups have theirs."""
+        self._settle()
+        for form in self._shaped:
+            self._recast(form)
+        self._prune()
+        self._rigid = True
+        self._settle()
 
-        `before` are earlier shapes for it. Sheets that replace no free form must gain `unseen`.
-        """
-        setting, free = self._setting(group), [body for body in group if body in self.free]
-        costs = {body: self.fitter.free_cost(body) if body in free else 0.0 for body in group}
-        present = self.fitter.misfit(setting, sum(self._effects[body] for body in free))
-        fits = [find_sheets(self.fitter, setting, group)]
-        fits += [self.fitter.run(setting, before)] if before else []
-        fit, gone = self._mixed(min(fits, key=lambda fit: fit.score), group, costs)
-        gain = present + sum(costs[body] for body in gone) - fit.score
-        replaced = sum(body in free for body in gone)
-        if replaced > len(fit.members):  # beads are joined
-            needed = -self.tolerance
-        elif any(member.shape.is_thin for member in fit.members):
-            needed = self.tolerance if replaced else unseen
-        else:  # a thick body that stays one body is left to `choose_solids`
-            needed = np.inf
-        if gain <= needed or self._outgrow(fit, gone) or not self._allowed(fit, gone):
+    @property
+    def _shaped(self) -> list[_Form]:
+        return [form for form in self._forms if isinstance(form.of, Member)]
+
+    def _settle(self) -> None:
+        if len(shaped := self._shaped) > 1 - self._rigid:
+            self._offer(shaped, self._fitter.run(self._setting(shaped), self.members))
+
+    def _suggests_sheets(self) -> bool:
+        """Return whether a piece was thin; or without pieces, whether solids leave any doubt."""
+        if self._hints:
+            return any(plate_like(self._fitter, hint).is_thin for hint in self._hints)
+        thin = any(member.shape.is_thin for member in self.members)
+        return bool(self.free) or thin or self._room() == np.inf
+
+    def _room(self) -> float:
+        """Return the most that other forms could pay for being there, and yet score better."""
+        misfit, setting = self._model.misfit, self._setting(self._forms)
+        if misfit.noise(misfit.residual).coherent:
+            return np.inf
+        # No shape fits better than free forms that leave only noise.
+        floor = self._fitter.misfit(setting, self._model.residual - self._cleared)
+        return self._score(self._forms) - floor
+
+    def _offer(self, old: list[_Form], fit: Fit) -> bool:
+        """Put fitted shapes in the place of some forms, if they may be there and score better."""
+        inside, shapes = _inside(old), [member.shape for member in fit.members]
+        if fit.score >= self._score(old) or not self._fitter.limits.allow(shapes, inside):
             return False
-        fit = self._rounded(self._setting(gone), fit, gone)
-        self.free = [body for body in self.free if body not in gone]
-        self.members, self._replaced = self.members + fit.members, self._replaced + gone
-        self.drop_needless(self.free)
+        held = self._fitter.share(inside, fit.members) if shapes else []
+        self._forms = [form for form in self._forms if form not in old]
+        self._forms += [
+            _Form(m, m.effect, m.modes, at) for m, at in zip(fit.members, held, strict=True)
+        ]
         return True
 
-    def _mixed(
-        self, fit: Fit, group: list[Body], costs: dict[Body, float]
-    ) -> tuple[Fit, list[Body]]:
-        """Let each shape, weakest first, give way to the free forms that it stands for.
+    def _score(self, forms: list[_Form]) -> float:
+        """Return the score of some forms. The free ones may deform, and pay for that."""
+        free = [form for form in forms if isinstance(form.of, Body)]
+        members = [form.of for form in forms if isinstance(form.of, Member)]
+        score = self._fitter.run(
+            self._setting([f for f in forms if f not in free]), members, 0
+        ).score
+        if free:
+            modes = self._setting(forms).allow(np.hstack([form.modes for form in free]))
+            score += np.linalg.slogdet(np.eye(modes.shape[1]) + modes.T @ modes)[1]
+        return score + len(free) * (PRESENCE + self._roughness)
 
-        Return the shapes that stay, and the bodies that they replace.
-        """
-        members = sorted(fit.members, key=lambda member: np.linalg.norm(member.effect))
-        fit, place = fit._replace(members=members), 0
-        while place < len(fit.members) > 1:
-            member = fit.members[place]
-            own = self._owned(member, fit.members, group)
-            left = [body for body in group if body not in own]
-            if left:
-                share = np.linalg.norm(member.effect) / np.linalg.norm(fit.members[-1].effect)
-                others = [other for other in fit.members if other is not member]
-                found = self.fitter.run(self._setting(left), others, _REFIT)
-                rival = found.score + sum(costs[body] for body in own)
-                if share < (_FAINT if own else _FAINT_AND_NEW) or rival < fit.score:
-                    fit, group = found, left
-                    continue
-            place += 1
-        return fit, group
+    def _setting(self, forms: list[_Form]) -> Setting:
+        """Return the setting without some forms, in which the others may deform unless rigid."""
+        others = [form for form in self._forms if form not in forms]
+        rest = self._cleared + sum(form.effect for form in others)
+        modes = [] if self._rigid else self._around + [form.modes for form in others]
+        return self._fitter.setting(rest, modes, _inside(forms))
 
-    def _rounded(self, setting: Setting, fit: Fit, bodies: list[Body]) -> Fit:
-        """Replace each plate by a solid with its moments, if that has better evidence."""
-        for k in range(len(fit.members)):
-            member = fit.members[k]
-            if member.shape.is_bent:
-                continue
-            points, volumes = member.shape.geometry.samples(self.fitter.grid.size)
+    def _recast(self, form: _Form) -> None:
+        """Try each family of solids, and a plate, in the place of one form."""
+        grid, setting, now = self._fitter.grid, self._setting([form]), form.of
+        if isinstance(now, Body):
+            moments, volume = now.moments(grid), now.volume * grid.size**3
+            shapes: list[Shape] = [s for s in [plate_like(self._fitter, now)] if s.is_thin]
+        else:
+            points, volumes = now.shape.geometry.samples(grid.size)
             moments = np.average(points, 0, volumes), np.cov(points.T, aweights=volumes)
-            for solid in solids_like(*moments, volumes.sum(), self.fitter.grid.size):
-                if solid.family.turned or not member.shape.is_thin:
-                    members = [*fit.members[:k], Member(solid, member.label), *fit.members[k + 1 :]]
-                    found = self.fitter.run(setting, members, _REFIT)
-                    if found.score < fit.score and self._allowed(found, bodies):
-                        fit = found
-        return fit
+            shapes, volume = [now.shape], volumes.sum()
+        shapes += solids_like(*moments, volume, grid.size)
+        fits = [self._fitter.run(setting, [Member(shape, now.label)], _GLANCE) for shape in shapes]
+        fits = [self._fitter.run(setting, fit.members, _REFIT) for fit in _ranked(fits)[:_RIVALS]]
+        any(self._offer([form], fit) for fit in _ranked(fits))
 
-    def drop_needless(self, bodies: list[Body]) -> None:
-        """Drop those of these free forms that the other bodies can stand in for, smallest first."""
-        for body in sorted(bodies, key=lambda body: body.volume):
-            if len(self._drilled[body.label]) or len(self.free) + len(self.members) == 1:
-                continue
-            setting = self._setting([body], specks=False)
-            loss = self.fitter.misfit(setting) - self.fitter.misfit(setting, self._effects[body])
-            if loss < least_for(self.model.misfit, body, self._needed):
-                self.free = [other for other in self.free if other is not body]
+    def _search(self, bodies: list[Body]) -> None:
+        """Try sheets in the place of the whole group, or of the part that they stand for."""
+        old = list(self._forms)
+        setting, label = self._setting(old), bodies[0].label if bodies else 0
+        starts = [Body(hint.cells, hint.filled, label) for hint in self._hints] or bodies
+        fit = find_sheets(self._fitter, setting, starts, self._room())
+        if not fit.members:
+            return
+        gain = self._score(old) - fit.score
+        for member in sorted(fit.members, key=lambda member: np.linalg.norm(member.effect)):
+            member = min(fit.members, key=lambda one: np.linalg.norm(one.effect - member.effect))
+            left = [form for form in old if self._nearest(form, fit.members) is not member]
+            if left and len(fit.members) > 1:
+                others = [other for other in fit.members if other is not member]
+                found = self._fitter.run(self._setting(left), others, _REFIT)
+                if (more := self._score(left) - found.score) > gain:
+                    fit, old, gain = found, left, more
+        if self._offer(old, fit):
+            for form in self._forms[len(self._forms) - len(fit.members) :]:
+                self._recast(form)
 
-    def choose_solids(self) -> None:
-        """Replace each free form by its most probable solid, if that fits the data as well.
+    def _prune(self) -> None:
+        """Try without each form, the weakest first."""
+        for form in sorted(self._forms, key=lambda form: np.linalg.norm(form.effect)):
+            if self._may_vanish or len(self._forms) > 1:
+                self._offer([form], self._fitter.run(self._setting([form]), []))
 
-        Each is tried while the others may deform, and again once they have their solids.
-        """
-        grid, before = self.fitter.grid, (list(self.free), list(self.members), self._replaced)
-        start = self.fitter.misfit(self._plain(), sum(member.effect for member in self.members))
-        tries = {
-            body: [
-                Member(solid, body.label)
-                for solid in solids_like(*body.moments(grid), body.volume * grid.size**3, grid.size)
-                if body not in self._dim or solid.name == _DIM_SHAPE
-            ]
-            for body in self.free
-            if body.volume >= LEAST_VOLUME
-        }
-        effects = dict(self._effects)
-        for final in (False, True):
-            for body in [body for body in tries if body in self.free]:
-                setting = self._setting([body], specks=not final)
-                limit = self.fitter.misfit(setting, effects[body]) + self._tolerance(body) * (
-                    2 - final
-                )
-                fits = [self.fitter.run(setting, [member], 20) for member in tries[body]]
-                fits = [fit for fit in fits if self._resembles(fit, body)]
-                fits.sort(key=lambda fit: fit.score)
-                if fits and fits[0].misfit < limit:
-                    close = [fit for fit in fits[:_RIVALS] if fit.score < fits[0].score + _RIVALRY]
-                    tries[body] = [fit.members[0] for fit in close]
-                    self._effects[body] = tries[body][0].effect
-                else:
-                    self._effects[body] = effects[body]
-                    del tries[body]
-            if tries:
-                self.drop_needless([body for body in self.free if body.volume < self._least])
-        self._effects = effects
-        solid = [body for body in tries if body in self.free]
-        self.members += [tries[body][0] for body in solid]
-        self.free = [body for body in self.free if body not in solid]
-        self._replaced = self._replaced + solid
-        allowed = sum(self._tolerance(body) for body in before[0] if body not in self.free)
-        if not solid or self.settle().misfit > start + allowed:
-            self.free, self.members, self._replaced = before
+    def _nearest(self, form: _Form, members: list[Member]) -> Member:
+        """Return the member that most of a form is nearest to."""
+        now, trees = form.of, [KDTree(member.linear.dipoles[:, :3]) for member in members]
+        free = isinstance(now, Body)
+        points = _points(self._model.misfit, now.cells) if free else now.linear.dipoles[:, :3]  # type: ignore[union-attr]
+        return members[np.bincount(np.argmin([t.query(points)[0] for t in trees], axis=0)).argmax()]
 
-    def settle(self) -> Fit:
-        """Fit all the shapes together, beside the free forms as they are."""
-        fit = self.fitter.run(self._plain(), self.members)
-        if self._allowed(fit, self._replaced):
-            self.members = fit.members
-            return fit
-        return self.fitter.run(self._plain(), self.members, 0)
+    def _form_of(self, body: Body, drilled: dict[int, np.ndarray]) -> _Form:
+        model, inside = self._model, drilled[body.label]
+        if (shape := model.misfit.state.bodies[body.label].shape) is None:
+            return _Form(body, model.effect([body]), model.deformations(body, 2), inside)
+        member = self._fitter.ready(Member(shape, body.label))
+        return _Form(member, member.effect, member.modes, inside)
 
-    def _tolerance(self, body: Body) -> float:
-        return self.tolerance * (_DIM_TOLERANCE if body in self._dim else 1)
 
-    def _plain(self) -> Setting:
-        rest = self._cleared + sum(self._effects[body] for body in self.free)
-        return self.fitter.setting(rest, [], self._inside(self._replaced))
+def _ranked(fits: list[Fit]) -> list[Fit]:
+    return sorted(fits, key=lambda fit: fit.score)
 
-    def _setting(self, bodies: list[Body], specks: bool = True) -> Setting:
-        """Return the setting without some free forms. Others deform, and `specks` may vanish."""
-        others = [body for body in self.free if body not in bodies]
-        rest = self._cleared + sum(self._effects[body] for body in others)
-        modes = [self._modes[body] for body in others] + [member.modes for member in self.members]
-        if specks:
-            modes += [self._effects[b][:, None] for b in others if b.volume < self._least]
-        rest = rest + sum(member.effect for member in self.members)
-        return self.fitter.setting(rest, modes, self._inside(bodies))
 
-    def _inside(self, bodies: list[Body]) -> np.ndarray:
-        return np.vstack([np.zeros((0, 3)), *(self._drilled[body.label] for body in bodies)])
+def _inside(forms: list[_Form]) -> np.ndarray:
+    return np.vstack([np.zeros((0, 3)), *(form.inside for form in forms)])
 
-    def _groups(self, bodies: list[Body]) -> list[list[Body]]:
-        """Return the groups of neighbouring bodies of one rock, the strongest first."""
-        grid = self.fitter.grid
-        points = [grid.centres(body.cells[:: 1 + len(body.cells) // 300]) for body in bodies]
-        trees = [KDTree(own) for own in points]
-        far = [np.median(self.fitter.distance(own)) for own in points]
-        links = np.zeros((len(points),) * 2, bool)
-        for i, j in zip(*np.triu_indices(len(points), 1), strict=True):
-            reach = _LINK * (far[i] + far[j]) / 2
-            if self.fitter.alike(bodies[i].label, bodies[j].label):
-                links[i, j] = trees[i].query(points[j], distance_upper_bound=reach)[0].min() < reach
-        count, numbers = connected_components(links, directed=False)
-        groups = [[bodies[k] for k in np.flatnonzero(numbers == n)] for n in range(count)]
-        return sorted(groups, key=lambda g: -np.sum(self.model.effect(g) ** 2))
 
-    def _owned(self, member: Member, members: list[Member], bodies: list[Body]) -> list[Body]:
-        """Return the bodies whose cells are mostly nearer to this member than to the others."""
-        trees, owned = [KDTree(m.linear.dipoles[:, :3]) for m in members], []
-        for body in bodies:
-            points = self.fitter.grid.centres(body.cells)
-            nearest = np.argmin([tree.query(points)[0] for tree in trees], axis=0)
-            if body.filled @ (nearest == members.index(member)) > body.volume / 2:
-                owned.append(body)
-        return owned
+def _points(misfit: Misfit, cells: np.ndarray) -> np.ndarray:
+    return misfit.grid.centres(cells[:: 1 + len(cells) // 300])
 
-    def _allowed(self, fit: Fit, bodies: list[Body]) -> bool:
-        return self.fitter.limits.allow([m.shape for m in fit.members], self._inside(bodies))
 
-    def _outgrow(self, fit: Fit, bodies: list[Body]) -> bool:
-        """Return whether shapes are far too large to be another form of these bodies."""
-        volume = sum(member.shape.geometry.volume for member in fit.members)
-        most = _MOST_GROWTH * self.fitter.grid.size**3 * sum(body.volume for body in bodies)
-        return self.model.misfit.linear.factor is None and volume > most
-
-    def _resembles(self, fit: Fit, body: Body) -> bool:
-        """Return whether a solid is a tidier form of a body, rather than another one."""
-        grid, (member,) = self.fitter.grid, fit.members
-        depths = member.shape.depths(grid.centres(body.cells), member.shape.parameters[None])[0]
-        shared = np.minimum(np.clip(0.5 + depths / grid.size, 0, 1), body.filled).sum()
-        volume = member.shape.geometry.volume / grid.size**3
-        least = _SHARED_IF_DRILLED if len(self._drilled[body.label]) else _SHARED
-        least = _SHARED_IF_DIM if body in self._dim else least
-        return shared > least * max(body.volume, volume) and self._allowed(fit, [body])
+def groups_of(misfit: Misfit, bodies: list[Body]) -> list[list[Body]]:
+    """Return the groups of neighbouring bodies of one rock. Those of label 0 suit any rock."""
+    points, stations = [_points(misfit, body.cells) for body in bodies], KDTree(misfit.places)
+    trees, far = list(map(KDTree, points)), [np.median(stations.query(at)[0]) for at in points]
+    records = [record_of(misfit, body.label) for body in bodies]
+    links = np.zeros((len(points),) * 2, bool)
+    for i, j in zip(*np.triu_indices(len(points), 1), strict=True):
+        reach, first, second = _LINK * (far[i] + far[j]) / 2, records[i], records[j]
+        if (first.rock, first.susceptibility) == (second.rock, second.susceptibility):
+            links[i, j] = trees[i].query(points[j], distance_upper_bound=reach)[0].min() < reach
+    count, numbers = connected_components(links, directed=False)
+    return [[bodies[k] for k in np.flatnonzero(numbers == n)] for n in range(count)]

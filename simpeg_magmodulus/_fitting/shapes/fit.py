@@ -1,17 +1,17 @@
 """Fitting shapes of any family to the data, and weighing them by their evidence."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
 
-from ..._numerics.levelset.bodies import Body
 from ..._numerics.sensitivity.geometry import unit_vector
+from ..._numerics.sensitivity.masses import Gravimeters
 from ..._numerics.shapes.base import NUDGE, Shape
 from ..._numerics.shapes.dipoles import Magnet, Sensors
 from ..forward import Forward
+from ..gravity import GravityForward
 from ..misfit import Misfit
 from ..patches import Discount, PatchModel
 from ..state import BodyState
@@ -20,7 +20,6 @@ from .limits import Limits
 PRESENCE = 25.0  # twice the logarithm of the prior odds against one more body, wherever it is
 GRADIENT_STEP = 0.05  # cells between the two sensors that stand for a gradient
 NEAREST = 0.5  # cells: quadratures get no finer for stations nearer than this
-_BUMP_CELLS, _BUMP = 3, 0.3  # a free form has bumps this many cells wide, and this many high
 _LEAST_MISFIT = 0.05  # of the free forms': however well a shape fits, its quadrature errs
 _STALE = 0.1  # a derivative is kept until dipoles move by this share of their distance, or size
 _LONGEST_STEP = 1.0  # prior standard deviations
@@ -90,6 +89,14 @@ def magnet_of(misfit: Misfit, forward: Forward, label: int) -> Magnet:
     return Magnet(chi * moment, chi * (forward.grid is not None))
 
 
+def _source_of(misfit: Misfit, forward: Forward, label: int) -> Magnet:
+    """Return `magnet_of`; or for gravity the body's density, as `Gravimeters` take it."""
+    if not isinstance(forward, GravityForward):
+        return magnet_of(misfit, forward, label)
+    own = record_of(misfit, label).density
+    return Magnet(np.r_[0, 0, forward.density if own is None else own])
+
+
 class ShapeFit:
     """Fits shapes to patches of the data, in place of some of the present bodies.
 
@@ -103,9 +110,14 @@ class ShapeFit:
         self.model, misfit = model, model.misfit
         self.grid, self.limits = misfit.grid, Limits(misfit.grid, misfit.state)
         step = GRADIENT_STEP * self.grid.size
-        self._sensors = [Sensors(model.centres[s], model.axes[s], step) for s in model.spans]
+        self._sensors: list[Any] = [
+            Gravimeters(model.centres[span], model.axes[span, 2])
+            if dataset.layout.kind == "gravity"
+            else Sensors(model.centres[span], model.axes[span], step)
+            for dataset, span in zip(misfit.datasets, model.spans, strict=True)
+        ]
         self._magnets = {
-            label: [magnet_of(misfit, dataset.forward, label) for dataset in misfit.datasets]
+            label: [_source_of(misfit, dataset.forward, label) for dataset in misfit.datasets]
             for label in (0, *misfit.state.bodies)
         }
         self._count, now = len(model.residual), model.residual @ model.residual / model.variance
@@ -116,11 +128,6 @@ class ShapeFit:
         nearest = np.min([sensors.distance(points) for sensors in self._sensors], axis=0)
         return np.maximum(nearest, NEAREST * self.grid.size)
 
-    def alike(self, label: int, other: int) -> bool:
-        """Return whether two bodies are of one rock."""
-        first, second = (record_of(self.model.misfit, k) for k in (label, other))
-        return (first.rock, first.susceptibility) == (second.rock, second.susceptibility)
-
     def setting(self, rest: np.ndarray, modes: list[np.ndarray], inside: np.ndarray) -> Setting:
         """Return the setting in which others may change by these modes."""
         return Setting(rest, Discount(modes, len(rest), self.model.variance), inside)
@@ -128,15 +135,6 @@ class ShapeFit:
     def misfit(self, setting: Setting, effect: np.ndarray | float = 0.0) -> float:
         """Return the misfit once `effect` is added to a setting."""
         return self._tempered(setting.allow(setting.rest + effect))
-
-    def free_cost(self, body: Body) -> float:
-        """Return a free form's part of a score: the price of its deformations and its bumps."""
-        cells, smooth = body.deformations(self.grid, 2)
-        blocks = np.unique(self.grid.indices[cells] // _BUMP_CELLS, axis=0, return_inverse=True)[1]
-        bumps = _BUMP * (blocks.reshape(-1, 1) == np.arange(blocks.max() + 1))
-        modes = self.model.times(cells, np.hstack([smooth, bumps]) * body.filled.max())
-        strengths = np.linalg.svd(modes, compute_uv=False)
-        return PRESENCE + float(np.log1p(strengths**2 / self.model.variance).sum())
 
     def ready(self, member: Member) -> Member:
         """Return a member with its effect, and a derivative that is good enough where it is."""
@@ -168,7 +166,7 @@ class ShapeFit:
         adaptive = any(member.shape.is_bent for member in members)
         for iteration in range(iterations + 1):
             members = [self.ready(member) for member in members]
-            held = self._share(setting.inside, members)
+            held = self.share(setting.inside, members)
             hessian, gradient = self._normal_equations(setting, members, held)
             if (
                 adaptive
@@ -204,11 +202,6 @@ class ShapeFit:
         misfit = self.misfit(setting, sum(member.effect for member in members))
         return Fit(members, misfit, cost + np.linalg.slogdet(hessian)[1] + price)
 
-    def effects(self, shapes: Sequence[Shape], label: int) -> np.ndarray:
-        """Return a column for each shape: its part of the residual, if magnetized like a body."""
-        fields = [self._field(shape, shape.rule(self.distance), label) for shape in shapes]
-        return self.model.project(np.column_stack(fields))
-
     def _field(self, shape: Shape, rule: Any, label: int) -> np.ndarray:
         pairs = zip(self._magnets[label], self._sensors, strict=True)
         return np.concatenate([sensors.field(shape.dipoles(rule, m)) for m, sensors in pairs])
@@ -221,7 +214,7 @@ class ShapeFit:
     def _tempered(self, residual: np.ndarray) -> float:
         return float(self._count * np.log((residual @ residual + self._slack) / self._count))
 
-    def _share(self, inside: np.ndarray, members: list[Member]) -> list[np.ndarray]:
+    def share(self, inside: np.ndarray, members: list[Member]) -> list[np.ndarray]:
         """Give each drilled point to the member that comes nearest to holding it."""
         if not len(inside) or len(members) == 1:
             return [inside] * len(members)

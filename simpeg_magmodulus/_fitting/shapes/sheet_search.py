@@ -10,42 +10,66 @@ from typing import cast
 import numpy as np
 
 from ..._numerics.levelset.bodies import Body
-from ..._numerics.shapes.block import unit
 from ..._numerics.shapes.sheets import Sheet
 from .fit import PRESENCE, Fit, Member, Setting, ShapeFit
 
+# These shape the proposals and limit the work. The score decides.
 _MOST_PLATES = 10
 _ROUNDS, _PLATES_A_ROUND = 4, 2  # plates are joined and bent after every few
 _NEEDED = 100  # a member that saves this much misfit for each parameter is not tried for removal
-# Two parallel dykes fit as well if they are joined far down, where the data see nothing. So a
-# turn of over 145° must come within twice the sheets' least distance from the stations.
-_HAIRPIN, _BLIND = -0.82, 2.0
-_JOIN_ODDS = 10.0  # where the data cannot tell, two plates are more likely than a twisted sheet
-_SHELL_ODDS = 100.0  # curled sheets can mimic any thick body, so they must beat it decisively
 _PROBES = 150  # cells of the free forms at which a new plate is considered
 _GLANCE, _LOOK = 6, 25  # iterations to rank a trial, and to finish the best
-_FEW = 6  # so few bodies may each be a plate of their own
-_STOUT = 1.8  # cells from a thick body's core to its surface
-_BLOCKY = 0.5  # a body whose plate is this share of its length or width thick is no sheet
+FEW = 6  # so few bodies may each be a plate of their own
 _SEED = np.array([3.0, 2.5])  # a new plate's length and width, in distances from the stations
 _LATTICE = 15  # points along each side of a sheet, to join or bend it
 _GAP = 2.5  # edges are tried as one if they come within this many distances from the stations
 
 
-def find_sheets(fitter: ShapeFit, setting: Setting, bodies: list[Body]) -> Fit:
-    """Return the most probable plates and bent sheets that cancel a setting's residual."""
-    return _Search(fitter, setting, bodies).run()
+def find_sheets(fitter: ShapeFit, setting: Setting, bodies: list[Body], room: float) -> Fit:
+    """Return the most probable plates and bent sheets that cancel a setting's residual.
+
+    Thick slabs alone are not pursued. Sheets are of no use if their price is over `room`.
+    """
+    return _Search(fitter, setting, bodies).run(room)
 
 
-def are_stout(fitter: ShapeFit, bodies: list[Body]) -> bool:
-    """Return whether the free forms are few and thick: they may be a plate, but are no fold."""
-    phi = fitter.model.misfit.state.level_set
-    cores = [phi[body.cells].max() for body in bodies if body.label]
-    return 0 < len(cores) <= _FEW // 2 and min(cores) > _STOUT * fitter.grid.size
+def plate_like(fitter: ShapeFit, body: Body) -> Sheet:
+    """Return a plate with a body's moments."""
+    return _plate(fitter, fitter.grid.centres(body.cells), body.filled, body.volume)
+
+
+def _plate(
+    fitter: ShapeFit,
+    points: np.ndarray,
+    weights: np.ndarray,
+    volume: float,
+    size: np.ndarray | None = None,
+) -> Sheet:
+    """Return a plate of so many cells through weighted points: like them, or upright of a size."""
+    centre, cell = np.average(points, axis=0, weights=weights), fitter.grid.size
+    covariance = np.cov(points.T, aweights=weights, ddof=0) + np.eye(3) * cell**2 / 12
+    variances, axes = np.linalg.eigh(covariance[:2, :2])
+    along = np.r_[axes[:, 1], 0]
+    if size is None:
+        section = np.array([np.cross(along, [0, 0, 1]), [0, 0, -1]])
+        spreads, turned = np.linalg.eigh(section @ covariance @ section.T)
+        down = turned[:, 1] @ section * np.sqrt(12 * spreads[1]) * np.copysign(1, turned[1, 1])
+        along, top = along * np.sqrt(12 * variances[1]), centre - down / 2
+    else:
+        along, down, top = size[0] * along, np.array([0, 0, -size[1]]), centre
+    top[2] = min(top[2], fitter.limits.ground(top[None])[0])
+    thickness = volume * cell**3 / np.linalg.norm(np.cross(along, down))
+    return Sheet.plate(top, along, down, thickness, cell)
 
 
 def _sheet(member: Member) -> Sheet:
     return cast(Sheet, member.shape)
+
+
+def _has_sheet(members: list[Member]) -> bool:
+    """Return whether most of the members' area is that of sheets, and not of thick slabs."""
+    areas = [_sheet(member).geometry.size[:2].prod() for member in members]
+    return bool(np.average([member.shape.is_thin for member in members], weights=areas) > 0.5)
 
 
 class _Search:
@@ -54,7 +78,6 @@ class _Search:
         self.cell = fitter.grid.size
         cells = np.concatenate([body.cells for body in bodies])
         self.owners = np.concatenate([np.full(len(b.cells), k) for k, b in enumerate(bodies)])
-        self.label = max(bodies, key=lambda body: (body.label > 0, body.volume)).label
         self.filled = np.concatenate([body.filled for body in bodies])
         self.points = fitter.grid.centres(cells)
         self.far = fitter.distance(self.points)
@@ -64,29 +87,21 @@ class _Search:
         )
         self.columns = setting.allow(fitter.model.project(fitter.model.columns(cells[self.probes])))
 
-    def run(self) -> Fit:
+    def run(self, room: float) -> Fit:
         """Add and split plates, then join and bend them, while the evidence grows."""
-        starts = [[plate] for plate in (*self._wholes(), *self._seeds(self._fit([])))]
-        if 1 < len(self.bodies) <= _FEW:
+        starts = [[plate] for plate in self._wholes()]
+        if 1 < len(self.bodies) <= FEW:
             starts.append([self._plate_of(k) for k in range(len(self.bodies))])
-        best = self._pruned(self._best(starts))
-        sizes = np.array([_sheet(member).geometry.size for member in best.members])
-        blocky = sizes[:, 2] > _BLOCKY * sizes[:, :2].min(axis=1)
-        if are_stout(self.fitter, self.bodies) or (
-            blocky.all() and len(best.members) == len(self.bodies)
-        ):
+        if not (starts := [members for members in starts if _has_sheet(members)]):
+            return self._fit([])
+        best = self._pruned(self._best(starts + [[one] for one in self._seeds(self._fit([]))]))
+        if not _has_sheet(best.members) or best.score - best.misfit + PRESENCE > room:
             return best
         developed = self._developed(best)
-        if best.members[0].shape.is_thin:
-            # Each added plate is pulled into the drilled ore too, where they may then overlap.
-            crowded = len(self.setting.inside) and not self._allowed(developed)
-            return self._bent(best) if crowded else developed
-        thick = self._bent(best)  # a pipe or a stock
-        better = self._allowed(developed) and developed.score < thick.score - _SHELL_ODDS
-        return developed if better else thick
-
-    def _allowed(self, fit: Fit) -> bool:
-        return self.fitter.limits.allow([m.shape for m in fit.members], self.setting.inside)
+        shapes = [member.shape for member in developed.members]
+        return (
+            developed if self.fitter.limits.allow(shapes, self.setting.inside) else self._bent(best)
+        )
 
     def _developed(self, fit: Fit) -> Fit:
         """Return the fit after rounds of adding plates, and of joining and bending them."""
@@ -110,7 +125,7 @@ class _Search:
         found = self._best([*added, *self._splits(fit)])
         if found.score < fit.score:
             found = self._pruned(found)
-        return (found, True) if found.score < fit.score - PRESENCE else (fit, False)
+        return (found, True) if found.score < fit.score else (fit, False)
 
     def _fit(self, members: list[Member], iterations: int = _LOOK) -> Fit:
         return self.fitter.run(self.setting, members, iterations)
@@ -123,36 +138,20 @@ class _Search:
     def _plain(self, member: Member) -> Member:
         return Member(_sheet(member).flattened(), member.label)
 
-    def _plate(self, weights: np.ndarray, dip: float | None, size: np.ndarray | None) -> Member:
-        """Return a plate through weighted cells, of this dip and size or else of theirs."""
-        centre = np.average(self.points, axis=0, weights=weights)
-        covariance = np.cov(self.points.T, aweights=weights, ddof=0) + np.eye(3) * self.cell**2 / 12
-        variances, axes = np.linalg.eigh(covariance[:2, :2])
-        along = np.r_[axes[:, 1], 0]
-        right = np.cross(along, [0, 0, 1])
-        if dip is None or size is None:
-            section = np.array([right, [0, 0, -1]])
-            spreads, turned = np.linalg.eigh(section @ covariance @ section.T)
-            down = turned[:, 1] @ section * np.sqrt(12 * spreads[1]) * np.copysign(1, turned[1, 1])
-            along, top = along * np.sqrt(12 * variances[1]), centre - down / 2
-        else:
-            down = size[1] * (np.cos(dip) * right - [0, 0, np.sin(dip)])
-            along, top = size[0] * along, centre
-        top[2] = min(top[2], self.fitter.limits.ground(top[None])[0])
-        volume = self.filled @ (weights > 0) * self.cell**3
-        thickness = volume / np.linalg.norm(np.cross(along, down))
-        label = self.bodies[np.bincount(self.owners, weights).argmax()].label or self.label
-        return Member(Sheet.plate(top, along, down, thickness, self.cell), label)
+    def _plate(self, weights: np.ndarray, size: np.ndarray | None = None) -> Member:
+        label = self.bodies[np.bincount(self.owners, weights).argmax()].label
+        volume = self.filled @ (weights > 0)
+        return Member(_plate(self.fitter, self.points, weights, volume, size), label)
 
     def _plate_of(self, owner: int) -> Member:
         """Return a plate with the moments of one body."""
-        return self._plate(self.filled * (self.owners == owner), None, None)
+        return self._plate(self.filled * (self.owners == owner))
 
     def _wholes(self) -> list[Member]:
         """Return plates for the whole group: one with its moments, one under its shallow part."""
-        whole = self._plate(self.filled, None, None)
+        whole = self._plate(self.filled)
         size = _sheet(whole).geometry.size
-        return [whole, self._plate(self.filled / self.far**4, np.pi / 2, size)]
+        return [whole, self._plate(self.filled / self.far**4, size)]
 
     def _seeds(self, fit: Fit) -> list[Member]:
         """Return plates for the cell that best matches what a fit leaves: small, and its body's."""
@@ -163,7 +162,7 @@ class _Search:
         far, place = self.far[probe], self.points[probe]
         apart = np.sum((self.points - place) ** 2, axis=1) / (2 * far) ** 2
         weights = self.filled / self.far**2 * np.exp(-apart / 2)
-        plate = self._plate(weights, np.pi / 2, far * _SEED)
+        plate = self._plate(weights, far * _SEED)
         parameters = plate.shape.parameters.copy()
         parameters[:3], parameters[9] = place, np.log(self.cell / 2)
         effect = allow(
@@ -232,9 +231,7 @@ class _Search:
             pair, points = joins[refused]
             others = [member for member in fit.members if member not in pair]
             found = self._fit([Member(Sheet.through(points, self.cell), pair[0].label), *others])
-            fit, refused = (
-                (found, 0) if found.score < fit.score - _JOIN_ODDS else (fit, refused + 1)
-            )
+            fit, refused = (found, 0) if found.score < fit.score else (fit, refused + 1)
         return fit
 
     def _joins(self, fit: Fit) -> list[tuple[tuple[Member, Member], np.ndarray]]:
@@ -242,7 +239,7 @@ class _Search:
         joins = []
         lattices = {member: _sheet(member).lattice(_LATTICE, _LATTICE) for member in fit.members}
         for pair in combinations(fit.members, 2):
-            ways, nearest = [], min(member.linear.reach.min() for member in pair)
+            ways = []
             for axis, flip_first, flip_second, turn in product(range(2), *[(1, -1)] * 3):
                 first, second = (np.moveaxis(lattices[member], axis, 0) for member in pair)
                 first, second = first[::flip_first], second[::flip_second, ::turn]
@@ -252,11 +249,7 @@ class _Search:
                 both = np.moveaxis(np.concatenate([first[:-1], second[1:]]), 0, axis)
                 if both[:, 0, 2].mean() < both[:, -1, 2].mean():
                     both = both[:, ::-1]
-                leaving, entering = (
-                    unit(np.mean(a[-1] - a[0], axis=0)[:3]) for a in (first, second)
-                )
-                blind = leaving @ entering < _HAIRPIN and far.min() > _BLIND * nearest
-                ways.append((np.inf if blind else np.average(gaps, weights=far**-2), both))
+                ways.append((np.average(gaps, weights=far**-2), both))
             gap, both = min(ways, key=lambda way: way[0])
             if gap < _GAP:
                 joins.append((gap, (pair, both)))

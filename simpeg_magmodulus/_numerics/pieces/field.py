@@ -244,3 +244,24 @@ def piece_field(
                 _attraction(dipoles, n, piece, sensors.places, b, out)
             else:
                 _magnetic(dipoles, n, piece, sensors.places, b, out)
+
+
+def field_at(
+    pieces: np.ndarray, ground: Ground, points: np.ndarray, step: float, gradients: bool
+) -> np.ndarray:
+    """Return the pieces' bx, by and bz at points; and bxx, bxy, bxz, byy, byz and bzz if asked."""
+
+    def field(offsets: np.ndarray) -> np.ndarray:
+        at, magnetic = points[:, None] + offsets, np.zeros(len(points), bool)
+        sensors, slots = make_sensors(at, magnetic, 5 * step, gradients)
+        total, part = np.zeros(sensors.places.shape), np.zeros_like(sensors.places)
+        for piece in pieces:
+            piece_field(piece, piece, ground, sensors, part)
+            total += part
+        return total.transpose(0, 2, 1).reshape(-1, 3)[slots]
+
+    parts = [field(np.zeros((1, 3)))[:, 0]]
+    for k in range(3 * gradients):
+        ends = field(np.outer([step, -step], np.eye(3)[k]))
+        parts.append((ends[:, 0, k:] - ends[:, 1, k:]) / (2 * step))
+    return np.hstack(parts)

@@ -12,7 +12,7 @@ from .regional import FitRegional, free_planes
 # would be taken for one. So the early looks need many bodies, and keep only a strong background.
 _LOOKS, _EARLY_LOOKS, _MANY_BODIES = (11, 19), (0, 4, 8), 12
 # It is learned again so many epochs later, and then held, lest it and the bodies trade for ever.
-_RELEARNING = 2, 4, 8, 12, 16
+_RELEARNING = 4, 8, 12
 
 
 class FitBackground(FitRegional):

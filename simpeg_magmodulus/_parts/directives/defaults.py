@@ -4,10 +4,10 @@ from simpeg.directives import InversionDirective
 
 from .background import FitBackground
 from .history import RecordHistory
-from .joint import SimplifyBodies
 from .magnetization import EstimateMagnetization
 from .regional import FitRegional
 from .schedules import AdaptH1Weight, NewtonFinish, StepDecay, StopWhenSteady
+from .simplify import SimplifyBodies
 from .topology import RemoveSpecks, SeedBodies
 
 _FINAL_CFL = 0.1  # Newton steps settle by themselves, so the step need not shrink far

@@ -11,7 +11,6 @@ from ..._fitting.dipole_search import DipoleSearch
 from ..._fitting.directions import Turnable, degrees_between, is_given, vector_of
 from ..._fitting.misfit import Misfit
 from ..._fitting.shapes.adoption import correct
-from ..._fitting.significance import least_gain
 from ..._fitting.turned_sheets import turn_sheets
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.sensitivity.geometry import angles
@@ -26,9 +25,8 @@ _MOST_BODIES = 30  # the largest get directions of their own: each costs three s
 _LEAST_VOLUME = 4  # cells: a speck that may turn can mimic any residual
 _ASKED = 3.5  # standard deviations from the shared direction; noise goes so far once in 450
 # `SeedBodies` finds only bodies of the shared direction. Others are sought after these epochs, and
-# need this share of the gain that a body needs: against white noise, this many variances.
-_SEARCHES, _SEED_SHARE, _SEED_GAIN = (1, 3, 6, 10), 0.5, 100.0
-_OPENING_ROUNDS = 2  # of background and directions in turn
+# need a gain of this many variances.
+_SEARCHES, _SEED_GAIN = (1, 3, 6, 10), 50.0
 _EVERY, _FREE_EPOCHS = 4, 8  # epochs between tests of that, and before the first
 # Bodies that touch are one if their directions are within so many degrees, or if the smaller has
 # less than this share of the larger's volume.
@@ -75,10 +73,6 @@ class EstimateMagnetization(LevelSetDirective):
             raise ValueError(NO_DIRECTION)
         misfit, self.memory["per_body"] = self._misfit, self.per_body
         self._fit(_turnable(misfit))
-        # A background that was learned beside unturned bodies holds their anomalies.
-        for _ in range(_OPENING_ROUNDS if misfit.linear.factor is not None else 0):
-            misfit.learn_background()
-            self._fit(_turnable(misfit))
 
     def endIter(self) -> None:
         """Fit the directions, and now and then ask which bodies need their own."""
@@ -86,8 +80,8 @@ class EstimateMagnetization(LevelSetDirective):
         if self.per_body and not self._is_last:
             if _join(misfit):
                 self.opt.update()
-            least = _SEED_SHARE * least_gain(misfit, _SEED_GAIN)
-            if epoch in _SEARCHES and DipoleSearch(misfit).add_bodies(least):
+            sought = epoch in _SEARCHES and not misfit.is_decided
+            if sought and DipoleSearch(misfit).add_bodies(_SEED_GAIN):
                 self._go_on_from(self.state.level_set)
             if epoch >= _FREE_EPOCHS and epoch % _EVERY == 0:
                 self._judge(decide=True)

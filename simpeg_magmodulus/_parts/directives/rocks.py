@@ -55,14 +55,13 @@ class AssignRocks(LevelSetDirective):
         """Deal out the starting bodies."""
         misfit = self._misfit
         check_marks(self.rocks, misfit.places, misfit.grid.edges)
+        misfit.rocks = self.rocks
         for rock in self.rocks:
             if rock.near is None:
                 misfit.newcomer = replace(body_of(rock), rock="", susceptibility=None)
         assign_rocks(misfit, self.rocks, resize=False)
         self.opt.update()
         misfit.fit_regional()
-        if misfit.linear.factor is not None:  # it was learned beside bodies of the wrong rock
-            misfit.learn_background()
         self.opt.update(field=False)
 
     def endIter(self) -> None:

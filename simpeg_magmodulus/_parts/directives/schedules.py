@@ -27,11 +27,8 @@ _WHITENED_TENSION, _WHITENED_COOLING = 0.8, 0.3
 _LARGE_BODY = 1000  # cells: beyond this it falls as the area grows, or a shape would cost too much
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
-# The fewest and most epochs against a background. After the last, only the deep parts of bodies
-# still drift, and the data hardly see those.
-_BACKGROUND_EPOCHS = 12, 24
-# A large body's deep part has far to go, and creeps so slowly as to look steady.
-_LARGE_BODY_EPOCHS = 44, 44
+# Against a background the bodies start from the posterior's peak. Later epochs fit the background.
+_BACKGROUND_EPOCHS = 8
 
 #: The β last given to each inverse problem, which a second run must not take for the user's.
 _ADAPTED: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
@@ -184,8 +181,7 @@ class StopWhenSteady(LevelSetDirective):
     """Stops when shape and misfit no longer change. The stated uncertainties play no part.
 
     It waits while β more than halves between looks, because a lower β may free the shape again.
-    Against a learned background it stops 12 to 24 epochs after that was first learned, or 44 if
-    a body fills over 1,000 cells.
+    Against a learned background it stops 8 epochs after that was first learned.
 
     Parameters
     ----------
@@ -221,10 +217,7 @@ class StopWhenSteady(LevelSetDirective):
             last is not None and undisturbed and level and moved_share(last, filled) < self.change
         )
         age = opt.misfit.background_age
-        large = age >= 0 and _largest(opt.misfit) > _LARGE_BODY
-        fewest, most = _LARGE_BODY_EPOCHS if large else _BACKGROUND_EPOCHS
-        young = 0 <= age < fewest and filled.any()
-        if (steady and not young and not opt.misfit.awaits_background) or age >= most:
+        if (steady and not opt.misfit.awaits_background) if age < 0 else age >= _BACKGROUND_EPOCHS:
             opt.stopNextIteration = True
 
 

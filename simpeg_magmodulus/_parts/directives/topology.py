@@ -4,24 +4,60 @@ import numpy as np
 from scipy import ndimage
 
 from ..._basics.checks import check_count, check_positive
+from ..._fitting.decision import decide, has_pieces
 from ..._fitting.jacobian import Jacobian
+from ..._fitting.misfit import Misfit
 from ..._fitting.patches import Discount, PatchModel, is_compact
-from ..._fitting.significance import DEGREE, least_gain, needed, weigh
+from ..._fitting.significance import DEGREE, is_drilled, weigh
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_SEEDS = 400  # candidates a round
-_SEED_SHARE = 0.7  # of the gain that a body needs against a background: a seed is only a ball
 _CLEAR, _APART = 1.5, 6  # cells from a surface, and between seeds
 _LEAST_SEED, _SAFE_SEED = 0.5, 8  # cells: less holds no cell's centre, and more may overshoot
-# Bodies that were fitted without the background need only this share of the gain at first, and
-# all of it after so many epochs.
-_FIRST_SHARE, _GRACE = 0.3, 12
 _SEEDING = 0.75  # share of the epochs in which a seed still has time to grow
 
 
+class _Topology(LevelSetDirective):
+    def __init__(self, significance: float = 20.0, every: int = 4) -> None:
+        super().__init__()
+        self.significance = check_positive("significance", significance)
+        self.every = check_count("every", every)
+
+    def _meet_background(self) -> bool:
+        """Have the posterior decide the bodies if a background is new; return whether it did."""
+        misfit = self._misfit
+        if misfit.linear.background is None or "targets" in self.state.memory["background"]:
+            return False
+        if not (has_pieces(misfit) and (misfit.background_age >= 0 or _fits_regional(misfit))):
+            return False
+        births = any(isinstance(one, SeedBodies) for one in self.inversion.directiveList.dList)
+        decide(misfit, self.opt.random_seed, births, self.significance)
+        self.state.last_edit = self.state.epoch
+        misfit.fit_regional()
+        misfit.learn_background()
+        self.opt.update()
+        return True
+
+
+def _fits_regional(misfit: Misfit) -> bool:
+    """Return whether the largest body has settled on the mesh's walls, in data with no plane.
+
+    It may then stand for a regional, and leave no residual from which to learn that.
+    """
+    grid, bodies = misfit.grid, misfit.bodies()
+    awaited = misfit.state.memory["background"].get("awaited", True)
+    if misfit.datasets[0].layout.has_plane or awaited or not bodies:
+        return False
+    at = grid.indices[bodies[0].cells]
+    return bool(np.any(at == 0) or np.any(at[:, :2] + 1 == grid.mask.shape[:2]))
+
+
 @acts_at(Turn.SEED)
-class SeedBodies(LevelSetDirective):
+class SeedBodies(_Topology):
     """Starts new bodies where the residual asks for one, away from any surface.
+
+    Once `FitBackground` has learned a background, a new body might be a patch of host rock. All the
+    bodies are then sought afresh, by climbing the posterior that `invert_posterior` samples.
 
     Parameters
     ----------
@@ -38,23 +74,17 @@ class SeedBodies(LevelSetDirective):
     True
     """
 
-    def __init__(self, significance: float = 20.0, every: int = 4) -> None:
-        super().__init__()
-        self.significance = check_positive("significance", significance)
-        self.every = check_count("every", every)
-
     def open(self) -> None:
         """Note how the run starts."""
         self.memory["tried"] = np.zeros(0, int)
 
     def endIter(self) -> None:
         """Look for missing bodies."""
-        opt = self.opt
+        opt, misfit, grid = self.opt, self._misfit, self.opt.misfit.grid
+        if self._meet_background() or misfit.is_decided:
+            return
         if opt.iter % self.every or self._is_last or opt.iter > _SEEDING * opt.maxIter:
             return
-        misfit, grid = self._misfit, self.opt.misfit.grid
-        if misfit.background_age > _GRACE:
-            return  # a background always has one more patch to offer
         jacobian = Jacobian(misfit)
         residual = jacobian.project(misfit.residual)
         cells, descent = self._candidates(jacobian, residual)
@@ -83,7 +113,7 @@ class SeedBodies(LevelSetDirective):
                 np.maximum(volumes, np.minimum(wanted, _SAFE_SEED)),
                 variance * wanted * descent,
             )
-        chosen = np.flatnonzero((gains > self._least * variance) & (volumes > _LEAST_SEED))
+        chosen = np.flatnonzero((gains > self.significance * variance) & (volumes > _LEAST_SEED))
         if not len(chosen):
             return
         phi = grid.to_array(opt.xc, -grid.limit)
@@ -93,10 +123,6 @@ class SeedBodies(LevelSetDirective):
             )
         self.memory["tried"] = np.r_[self.memory["tried"], cells[chosen]]
         self._go_on_from(grid.to_vector(phi, -grid.limit))
-
-    @property
-    def _least(self) -> float:
-        return _SEED_SHARE * least_gain(self.opt.misfit, self.significance / _SEED_SHARE)
 
     def _candidates(
         self, jacobian: Jacobian, residual: np.ndarray
@@ -123,7 +149,7 @@ class SeedBodies(LevelSetDirective):
         apart = _APART * self.opt.misfit.grid.spacing.max()
         for place in np.argsort(-gains):
             distances = np.linalg.norm(points[chosen] - points[place], axis=1)
-            if gains[place] > self._least * variance and np.all(distances > apart):
+            if gains[place] > self.significance * variance and np.all(distances > apart):
                 chosen.append(place)
         return np.sort(np.array(chosen, int))
 
@@ -138,13 +164,14 @@ def _add_ball(phi: np.ndarray, centre: np.ndarray, radius: float, spacing: np.nd
 
 
 @acts_at(Turn.REMOVE)
-class RemoveSpecks(LevelSetDirective):
+class RemoveSpecks(_Topology):
     """Removes the bodies that the data do not need, and measures the others' significance.
 
     A body goes if the misfit would hardly rise without it, once the larger bodies have deformed
-    to make up for it. Against a learned background it must bring a fall of 100 variances at least,
-    because host rock has stronger patches than a Gaussian would. A body that a drill hole passes
-    through stays, and so does the largest unless there is a `FitBackground`.
+    to make up for it. Once `FitBackground` has learned a background, each body must also be 20
+    times as probable as host rock in its place, by the posterior that `invert_posterior` samples.
+    A body that a drill hole passes through stays, and so does the largest unless there is a
+    `FitBackground`.
 
     Parameters
     ----------
@@ -161,35 +188,21 @@ class RemoveSpecks(LevelSetDirective):
     1
     """
 
-    def __init__(self, significance: float = 20.0, every: int = 4) -> None:
-        super().__init__()
-        self.significance = check_positive("significance", significance)
-        self.every = check_count("every", every)
-
-    def open(self) -> None:
-        """Test the start's bodies, if there is a background that they may be part of."""
-        self._meet_background()
-
     def endIter(self) -> None:
         """Test the bodies, smallest first."""
-        self._meet_background()
-        epoch = self.state.epoch
-        if self._is_last and self.opt.misfit.linear.background is not None:
-            self._prune(1.0)
-        elif epoch % self.every == 0 and not self._is_last:
-            age = self.opt.misfit.background_age
-            self._prune(min(1, _FIRST_SHARE + (1 - _FIRST_SHARE) * age / _GRACE))
-
-    def _meet_background(self) -> None:
-        """Hand a new background the bodies that are part of it, which makes it grow in turn."""
-        misfit = self._misfit
-        since = self.state.epoch - misfit.background_age
-        if misfit.linear.factor is not None and self.memory.get("met") != since:
-            self.memory["met"] = since
-            while self._prune(_FIRST_SHARE) and misfit.linear.factor is not None:
-                misfit.learn_background()
-            if misfit.linear.factor is not None:
-                misfit.defer_faint_background()
+        misfit, state = self._misfit, self.state
+        due = (
+            misfit.linear.background is not None if self._is_last else state.epoch % self.every == 0
+        )
+        if self._meet_background() or not due:
+            return
+        bodies = misfit.bodies()[misfit.linear.background is None :]
+        gains = self._weigh(self.significance) if bodies else {}
+        weak = [body for body in bodies if gains[body.label] < self.significance]
+        if needless := [body.cells for body in weak if not is_drilled(misfit, body)]:
+            phi = state.level_set.copy()
+            phi[np.concatenate(needless)] = -misfit.grid.limit
+            self._go_on_from(phi)
 
     def close(self) -> None:
         """Measure the significance of the last bodies."""
@@ -200,16 +213,3 @@ class RemoveSpecks(LevelSetDirective):
         for label, gain in gains.items():
             self.state.bodies[label].significance = float(np.sqrt(gain))
         return gains
-
-    def _prune(self, share: float) -> bool:
-        """Remove the bodies below a share of the least gain, and return whether there were any."""
-        misfit, state = self._misfit, self.state
-        least = max(self.significance, share * least_gain(misfit, self.significance))
-        bodies = misfit.bodies()[misfit.linear.background is None :]
-        gains = self._weigh(least) if bodies else {}
-        needless = [b.cells for b in bodies if gains[b.label] < needed(misfit, b, least)]
-        if needless:
-            phi = state.level_set.copy()
-            phi[np.concatenate(needless)] = -misfit.grid.limit
-            self._go_on_from(phi)
-        return bool(needless)

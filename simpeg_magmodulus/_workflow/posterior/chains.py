@@ -10,12 +10,12 @@ import numpy as np
 from ..._basics.archive import PathLike, read_archive, write_archive
 from ..._basics.threads import each, serial, serial_blas
 from ..._fitting.posterior.sampling import TICKS, sample
+from ..._fitting.posterior.setting import Setting
 from ..._fitting.posterior.state import Point
 from ..._results.result import Result, load_bodies
 from ..checkpoint import Checkpoint, require_same
 from ..members import as_finished
 from ..progress import Progress
-from .model import Setting
 
 FORMAT_VERSION = 1
 #: The files that a checkpoint's folder may hold.

@@ -15,7 +15,8 @@ from ..._basics.checks import check_count, check_positive
 from ..._basics.compiling import announcing_compilation
 from ..._basics.errors import MagModulusWarning, UnexplainedAnomalyError
 from ..._basics.threads import serial_blas
-from ..._fitting.posterior.state import empty_point
+from ..._fitting.posterior.setting import Setting
+from ..._fitting.posterior.state import point_of
 from ..._fitting.rocks import Rock
 from ..._parts.survey import layout_of
 from ..._results.posterior import Posterior
@@ -29,7 +30,7 @@ from ..problem import Problem, prepare
 from ..solve import solve
 from ..surveys import listed
 from .chains import Store, run_chains
-from .model import Setting, make_setting, start_from
+from .model import make_setting, start_from
 from .summary import summarize
 
 SPREAD, CHAINS = 2, 4
@@ -177,7 +178,7 @@ def posterior_of(
     progress: bool = False,
 ) -> Posterior:
     """Run chains with one leg from a level set's result and one from barren ground."""
-    starts = start_from(setting, result, problem.grid_north), empty_point()
+    starts = start_from(setting, result, problem.grid_north), point_of()
     draws = run_chains(
         setting, [starts[:: (-1) ** k] for k in range(chains)], seed, client, store, progress
     )

@@ -10,13 +10,13 @@ from skimage.morphology import reconstruction
 from skimage.segmentation import watershed
 
 from ..._fitting.posterior.prior import make_pieces
+from ..._fitting.posterior.setting import Setting
 from ..._fitting.posterior.state import Point
 from ..._numerics.pieces import geometry as g
 from ..._numerics.pieces.draws import Draws, cell_shares, lumpy_extent, random_waves
 from ..._results.drilling import RANGE
 from ..._results.posterior import Posterior, Sample
 from ..._results.result import Result
-from .model import Setting
 
 LISTED = 0.1  # the least chance, below some place, of a target in the table
 _SADDLE = 0.5  # two peaks of the map are two targets if it falls to this share of the lower between

@@ -1,0 +1,127 @@
+"""Deciding what is a body, what is a unit of host rock and what is background, by the posterior."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from .._numerics.levelset.bodies import Body
+from .._numerics.pieces import geometry as g
+from .._numerics.pieces.field import field_at
+from .._numerics.pieces.filling import filling
+from .._numerics.sensitivity.geometry import angles
+from .directions import UNKNOWN, vector_of
+from .gravity import GravityForward
+from .labels import new_label
+from .misfit import Dataset, Misfit
+from .posterior.ascent import ascend
+from .posterior.observations import Survey
+from .posterior.prior import REGIONAL, make_pieces
+from .posterior.setting import Known, Setting, row_like, setting_of
+from .posterior.state import Point
+from .rocks import Rock
+from .shapes.adoption import adopt
+from .state import BodyState
+
+_MOST_DATA = 3000  # of each survey, on which the pieces are fitted; the level set then takes all
+_PROPOSED = 4  # of the level set's bodies, the largest
+_STEP = 0.05  # cells between the points whose difference is a gradient
+
+
+def has_pieces(misfit: Misfit) -> bool:
+    """Return whether pieces can stand for the bodies in every survey."""
+    kinds = [dataset.layout.kind for dataset in misfit.datasets]
+    plain = all(dataset.host is None for dataset in misfit.datasets)
+    return plain and kinds[0] == "magnetic" and kinds[-1] != "other" and misfit.map.width > 0
+
+
+def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) -> None:
+    """Make the most probable targets the state's bodies, and the host rock part of its background.
+
+    Without `births`, the bodies that there are can only change, join or go.
+    """
+    grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
+    bodies = misfit.bodies()[: _PROPOSED if births else None]
+    rows = [
+        row_like(setting, grid.centres(b.cells), b.filled, b.volume * grid.size**3, vector)
+        for b, vector in ((body, vector_of(misfit, body)) for body in bodies)
+    ]
+    point = ascend(
+        setting, rows, np.random.SeedSequence(seed).generate_state(1)[0], births, significance
+    )
+    pieces = make_pieces(setting.prior, *point)
+    is_target, learned = pieces[:, g.IS_TARGET] > 0, state.memory["background"]
+    learned["units"] = [_field(setting, point, pieces[~is_target], d) for d in misfit.datasets]
+    applied = make_pieces(setting.prior._replace(demagnetization=False), *point)[is_target]
+    found, first = [], new_label(state)
+    for label, piece in enumerate(applied, first):
+        cells, filled = filling(piece, grid)
+        if len(cells):
+            state.bodies[label] = _record(misfit, setting, piece)
+            found.append(Body(cells, filled, label))
+    learned["targets"] = [[body.cells, body.filled] for body in found]
+    if setting.prior.one_direction and len(applied):
+        state.magnetization = angles(applied[0, g.M_X : g.M_Z + 1])
+    adopt(misfit, found, [])
+
+
+def _setting(misfit: Misfit) -> Setting:
+    """Return the model of the ground for a level set's surveys, cells and rocks."""
+    grid, state, forward = misfit.grid, misfit.state, misfit.datasets[0].forward
+    lines = np.full(len(misfit.places), -1)
+    for channel in misfit.linear.background.channels if misfit.linear.background else ():
+        lines[channel.data] = channel.found_lines
+    surveys = [
+        Survey(d.layout, d.observed, misfit.weights[d.span], lines[d.span], d.smooth_errors)
+        for d in misfit.datasets
+    ]
+    edges = [edge - edge[0] for edge in grid.edges]
+    below = np.logical_or.accumulate(grid.mask[:, :, ::-1], axis=2)[:, :, ::-1]
+    tops = ndimage.gaussian_filter(edges[2][below.sum(axis=2)], 0.7)
+    gravity = [d.forward.density for d in misfit.datasets if isinstance(d.forward, GravityForward)]
+    rocks = [
+        replace(rock, density=gravity[0]) if gravity and rock.density is None else rock
+        for rock in misfit.rocks or [Rock(misfit.map.susceptibility)]
+    ]
+    turning = state.memory.get("EstimateMagnetization")
+    given = [np.asarray([] if ends is None else ends) for ends in state.drill_holes]
+    known = Known(
+        edges=grid.edges,
+        cell=grid.size,
+        ground=g.make_ground(edges, tops, grid.mask | ~below & below[:, :, :1]),
+        rocks=rocks,
+        direction=forward.direction or forward.layout.field[1:],
+        estimate="" if turning is None else ("estimate", "per_body")[turning.get("per_body", 0)],
+        demagnetization=forward.grid is not None,
+        holes=[
+            grid.centres(cells) if ends.dtype == bool else ends
+            for ends, cells in zip(given, (state.inside, state.outside), strict=True)
+        ],
+    )
+    return setting_of(known, surveys, most=_MOST_DATA)
+
+
+def _record(misfit: Misfit, setting: Setting, piece: np.ndarray) -> BodyState:
+    """Return what a target is made of. `AssignRocks` names its rock."""
+    record, rocks, moment = BodyState(), setting.prior.rocks, piece[g.M_X : g.M_Z + 1]
+    if misfit.rocks:
+        record.susceptibility, record.density = piece[[g.SUSCEPTIBILITY, g.DENSITY]].tolist()
+    alike = np.flatnonzero(np.isclose(rocks[:, 0], piece[g.SUSCEPTIBILITY]))
+    rock = alike[np.argmax(rocks[alike, 2:5] @ moment)]
+    if misfit.rocks and misfit.rocks[rock].magnetization:
+        record.magnetization = misfit.rocks[rock].magnetization
+    elif rocks[rock, 5] and not setting.prior.one_direction:
+        record.magnetization, record.direction_error = angles(moment), UNKNOWN
+    return record
+
+
+def _field(setting: Setting, point: Point, units: np.ndarray, dataset: Dataset) -> np.ndarray:
+    """Return the field of units of host rock at a survey's stations, with a modulus's regional."""
+    layout, field = dataset.layout, np.zeros_like(dataset.field)
+    stations, step = layout.stations - setting.origin, _STEP * setting.cell
+    if layout.kind == "magnetic" and len(units):
+        field = field_at(units, setting.prior.ground, stations, step, layout.has_gradients)
+    regional = setting.observations.regional(stations) if layout.is_modulus else ()
+    for share, part in zip(point.shared[REGIONAL:], regional, strict=False):
+        field += share * part
+    return field

@@ -1,0 +1,53 @@
+"""The most probable ground: the climb's jumps, each taken only if it raises the evidence."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .climb import Climb, learn
+from .prior import HOST
+from .setting import Setting
+from .state import Model, Point, point_of
+
+_ROUNDS = 4  # of background and jumps in turn
+_REFUSALS = 2  # of births, which end a round's search
+#: A false body costs a drill hole, so a target must be this much more probable than host rock in
+#: its place.
+ODDS = 20.0
+
+
+def ascend(
+    setting: Setting, bodies: Sequence[np.ndarray], seed: int, births: bool, significance: float
+) -> Point:
+    """Return the pieces that the evidence favours, given the coordinates of some first `bodies`.
+
+    With `births` it starts from barren ground, and those bodies are only proposed. Each jump has
+    its own random numbers, so that one close call does not change the others. In the end a
+    target must raise twice the log evidence by `significance`.
+    """
+    observations, point = setting.observations, point_of(() if births else bodies)
+    model, variances = Model(setting.prior, observations.plain), None
+    for number in range(_ROUNDS):
+        model, variances = learn(model, observations, point, variances)
+        climb = Climb(model, point, observations.places, np.random.default_rng(seed))
+        climb.needed, refusals, tries = 0.0, 0, 0
+        climb.settle(4)
+        while births and refusals < _REFUSALS:
+            climb.rng, tries = np.random.default_rng([seed, number, tries]), tries + 1
+            refusals += not climb.birth()
+        for row in bodies if births and number == 1 else ():
+            climb.add(row)
+        jumps = climb.split, climb.join, climb.recast, climb.flip, climb.death
+        for kind, jump in enumerate(jumps[not births :] if number else ()):
+            for k in reversed(range(len(climb.point.rows))):
+                climb.rng = np.random.default_rng([seed, number, kind, 1])
+                jump(min(k, len(climb.point.rows) - 1))
+        point = climb.point
+    climb.settle(8)
+    for k in reversed(range(len(point.rows))):
+        for jump, odds in (climb.flip, math.log(ODDS)), (climb.death, significance / 2):
+            climb.needed = -odds
+            if climb.point.rows[k, HOST] >= 0 or jump(k):
+                break
+    return climb.point
