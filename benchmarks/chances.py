@@ -21,9 +21,9 @@ from odds import drill, pooled, ranges_held, tally
 from simpeg_magmodulus._fitting.posterior.prior import draw, make_pieces
 from simpeg_magmodulus._numerics.pieces.draws import Draws, holders, random_waves
 from simpeg_magmodulus._numerics.pieces.geometry import IS_TARGET
+from simpeg_magmodulus._workflow.inputs.problem import prepare
 from simpeg_magmodulus._workflow.posterior.model import make_setting
 from simpeg_magmodulus._workflow.posterior.summary import body_chances
-from simpeg_magmodulus._workflow.problem import prepare
 from strata import OSBORNE_FIELD, implant_scene, strata_scene
 from surveys import MINE_WINDOW
 

@@ -29,10 +29,10 @@ from ._reading.ubc_mesh import read_mesh, read_model
 from ._results.loading import load_result
 from ._results.posterior import Posterior
 from ._results.result import Ensemble, Result
-from ._workflow.conversion import to_modulus
 from ._workflow.district.tiles import invert_tiles
-from ._workflow.ensemble import invert_ensemble
-from ._workflow.invert import invert
+from ._workflow.ensemble.invert import invert_ensemble
+from ._workflow.level_set.invert import invert
+from ._workflow.modulus.conversion import to_modulus
 from ._workflow.posterior.invert import invert_posterior
 from ._writing.export import write_outputs
 from ._writing.pictures.curves import plot_convergence, plot_misfit

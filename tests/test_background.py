@@ -179,7 +179,7 @@ def test_resuming_with_a_background_gives_the_unbroken_result(ground, tmp_path, 
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("simpeg_magmodulus._workflow.checkpoint._wait", lambda seconds: 0)
+        patch.setattr("simpeg_magmodulus._workflow.level_set.checkpoint._wait", lambda seconds: 0)
         patch.setattr("simpeg_magmodulus._workflow.progress.ShowProgress.endIter", interrupt)
         with pytest.raises(KeyboardInterrupt):
             run(checkpoint=tmp_path / "state.npz")

@@ -13,7 +13,7 @@ from discretize import TensorMesh
 
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._command.cli import main
-from simpeg_magmodulus._workflow import checkpoint
+from simpeg_magmodulus._workflow.level_set import checkpoint
 from simpeg_magmodulus._workflow.progress import ShowProgress
 from small import FIELD, SUSCEPTIBILITY
 
@@ -188,7 +188,7 @@ def test_resuming_from_any_epoch_gives_the_unbroken_result(
         patch.setattr(ShowProgress, "endIter", interrupt)
         with pytest.raises(KeyboardInterrupt):
             run(checkpoint=path)
-    monkeypatch.delattr("simpeg_magmodulus._workflow.solve._lead_in")
+    monkeypatch.delattr("simpeg_magmodulus._workflow.level_set.solve._lead_in")
     resumed = run(checkpoint=path, resume=True)
     np.testing.assert_array_equal(resumed.level_set, whole.level_set)
     np.testing.assert_array_equal(resumed.predicted, whole.predicted)

@@ -13,7 +13,8 @@ from distributed import Client, LocalCluster
 import simpeg_magmodulus as mm
 from made_results import make_result
 from simpeg_magmodulus._command.cli import main
-from simpeg_magmodulus._workflow import members, runs
+from simpeg_magmodulus._workflow import runs
+from simpeg_magmodulus._workflow.ensemble import members
 
 HOLD = """
 import sys

@@ -12,7 +12,7 @@ from simpeg_magmodulus._fitting.background import Channel
 from simpeg_magmodulus._numerics.boreholes import downhole
 from simpeg_magmodulus._numerics.ground.positions import Slips
 from simpeg_magmodulus._parts.survey import layout_of
-from simpeg_magmodulus._workflow.screening import screen
+from simpeg_magmodulus._workflow.stations.screening import screen
 
 PLACE, EXTENTS = (
     ["easting", "northing", "elevation"],

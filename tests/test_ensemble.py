@@ -14,7 +14,7 @@ from simpeg import maps
 from simpeg.meta import DaskMetaSimulation
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._workflow import members
+from simpeg_magmodulus._workflow.ensemble import members
 from small import SUSCEPTIBILITY, error, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only .* SI fits")

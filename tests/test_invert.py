@@ -7,7 +7,7 @@ from simpeg import Data
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._workflow.problem import Problem
+from simpeg_magmodulus._workflow.inputs.problem import Problem
 from small import FIELD, SUSCEPTIBILITY, XYZ, direction, error, prism_matrix, survey_of
 
 quiet = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")

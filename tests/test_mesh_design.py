@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from simpeg_magmodulus._workflow.mesh_design import design_mesh
+from simpeg_magmodulus._workflow.mesh.design import design_mesh
 
 
 def lines(west, east, south, north):

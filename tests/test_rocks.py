@@ -153,8 +153,8 @@ def test_rocks_are_told_apart_in_modulus_data():
 
 def test_a_broken_run_of_everything_resumes_to_the_same_bodies(unlike, tmp_path, monkeypatch):
     options = QUICK | {"magnetization": "per_body", "demagnetization": True, "total_field": "exact"}
-    monkeypatch.setattr("simpeg_magmodulus._workflow.solve._MOST_EPOCHS", 10)
-    monkeypatch.setattr("simpeg_magmodulus._workflow.checkpoint._wait", lambda _: 0.0)
+    monkeypatch.setattr("simpeg_magmodulus._workflow.level_set.solve._MOST_EPOCHS", 10)
+    monkeypatch.setattr("simpeg_magmodulus._workflow.level_set.checkpoint._wait", lambda _: 0.0)
     options["checkpoint"] = tmp_path / "state.npz"
     whole = mm.invert(unlike, rocks(), **options)
     pd.testing.assert_frame_equal(
@@ -268,6 +268,6 @@ def test_directions_go_in_and_come_out_from_true_north(tmp_path):
     ],
 )
 def test_absurd_input_is_refused_before_the_work(unlike, monkeypatch, material, options, message):
-    monkeypatch.delattr("simpeg_magmodulus._workflow.problem.Problem.modulus")
+    monkeypatch.delattr("simpeg_magmodulus._workflow.inputs.problem.Problem.modulus")
     with pytest.raises((ValueError, TypeError), match=message):
         mm.invert(unlike, material(), **QUICK, **options)

@@ -19,7 +19,7 @@ from simpeg_magmodulus._fitting.posterior.state import Model, Point, filled, res
 from simpeg_magmodulus._numerics.pieces import geometry as g
 from simpeg_magmodulus._numerics.pieces.draws import N_WAVES, Draws, holders
 from simpeg_magmodulus._numerics.pieces.field import piece_field
-from simpeg_magmodulus._workflow.physics import check_material
+from simpeg_magmodulus._workflow.inputs.material import check_material
 from simpeg_magmodulus._workflow.posterior.invert import prepare_posterior
 from simpeg_magmodulus._workflow.posterior.model import make_setting
 from small import FIELD, direction, error, prism_matrix, survey_of

@@ -14,8 +14,8 @@ from simpeg_magmodulus._numerics.levelset.grid import Grid
 from simpeg_magmodulus._numerics.sensitivity.fft import FFTEngine
 from simpeg_magmodulus._numerics.sensitivity.geometry import Geometry
 from simpeg_magmodulus._numerics.sensitivity.svd import SVDEngine
-from simpeg_magmodulus._workflow import merging
-from simpeg_magmodulus._workflow.problem import prepare
+from simpeg_magmodulus._workflow.inputs.problem import prepare
+from simpeg_magmodulus._workflow.stations import merging
 from small import FIELD, SUSCEPTIBILITY, error
 
 

@@ -12,7 +12,7 @@ from discretize import TensorMesh
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._command.cli import main
 from simpeg_magmodulus._numerics.sensitivity.svd import SVDEngine
-from simpeg_magmodulus._workflow import version_1
+from simpeg_magmodulus._workflow.inputs import version_1
 from small import error, prism_matrix
 
 STORED, SECOND = (Path(__file__).parent / "stored" / name for name in ("652c85d", "1656a57"))

@@ -32,12 +32,12 @@ from .._writing.pictures.odds import percent
 from .._writing.pictures.report import write_report
 from .._writing.pictures.summary import plot_summary
 from .district.tiles import run_district
-from .ensemble import invert_ensemble
-from .invert import invert
+from .ensemble.invert import invert_ensemble
+from .inputs.problem import prepare
+from .level_set.invert import invert
 from .posterior.chains import CHECKPOINT_FILES
 from .posterior.invert import invert_posterior, posterior_of
 from .posterior.model import make_setting
-from .problem import prepare
 from .progress import bodies_found
 
 _READING = "field", "date", "kind", "crs", "window", "topography", "sensor_height", "base_station"

@@ -21,12 +21,12 @@ from ..._parts.data import as_survey_data
 from ..._writing.export import check_directory
 from ..._writing.pictures.district import write_district
 from ..._writing.tables import write_csv
-from ..conversion import unpack
-from ..physics import Material, check_against_survey, check_material
+from ..inputs.material import Material, check_against_survey, check_material
+from ..inputs.problem import prepare
+from ..level_set.start import STYLES
+from ..modulus.conversion import unpack
 from ..posterior.invert import SPREAD, check_spread, prepare_posterior
-from ..problem import prepare
 from ..progress import Progress, bodies_found
-from ..start import STYLES
 from . import tiling
 from .record import Record, is_whole, load_record
 from .seams import merge

@@ -11,7 +11,7 @@ from ..._fitting.layout import Layout
 from ..._fitting.rocks import Rock
 from ..._parts.data import SurveyData, replaced
 from ..._parts.survey import make_survey
-from ..physics import Material
+from ..inputs.material import Material
 
 # A tile takes the data this far beyond its core: the flanks of an anomaly from a few hundred metres
 # down. It is kept between two shares of the tiles' size, for ground surveys and for deep sources.

@@ -19,15 +19,15 @@ from ..._results.posterior import Posterior
 from ..._results.result import Result
 from ..._writing.pictures.region import reference_of
 from ..._writing.pictures.report import write_page
-from ..invert import check_start
-from ..members import as_finished, connect
-from ..north import to_users_north
-from ..physics import Material, check_against_survey
+from ..ensemble.members import as_finished, connect
+from ..inputs.material import Material, check_against_survey
+from ..inputs.north import to_users_north
+from ..inputs.problem import Problem, prepare
+from ..level_set.invert import check_start
+from ..level_set.solve import solve
 from ..posterior.invert import CHAINS, posterior_of, prepare_posterior
 from ..posterior.model import make_setting
 from ..posterior.summary import body_chances
-from ..problem import Problem, prepare
-from ..solve import solve
 from .record import record_of
 
 #: A tile's files, in the order to write them: it is finished once its record is there.

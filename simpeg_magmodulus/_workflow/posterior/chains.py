@@ -13,8 +13,8 @@ from ..._fitting.posterior.sampling import TICKS, sample
 from ..._fitting.posterior.setting import Setting
 from ..._fitting.posterior.state import Point
 from ..._results.result import Result, load_bodies
-from ..checkpoint import Checkpoint, require_same
-from ..members import as_finished
+from ..ensemble.members import as_finished
+from ..level_set.checkpoint import Checkpoint, require_same
 from ..progress import Progress
 
 FORMAT_VERSION = 1

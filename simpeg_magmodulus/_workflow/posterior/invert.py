@@ -21,14 +21,14 @@ from ..._fitting.rocks import Rock
 from ..._parts.survey import layout_of
 from ..._results.posterior import Posterior
 from ..._results.result import Result
-from ..checkpoint import Checkpoint
-from ..invert import check_seed, check_start
-from ..members import connect
-from ..north import to_users_north
-from ..physics import check_against_survey, check_material
-from ..problem import Problem, prepare
-from ..solve import solve
-from ..surveys import listed
+from ..ensemble.members import connect
+from ..inputs.material import check_against_survey, check_material
+from ..inputs.north import to_users_north
+from ..inputs.problem import Problem, prepare
+from ..inputs.surveys import listed
+from ..level_set.checkpoint import Checkpoint
+from ..level_set.invert import check_seed, check_start
+from ..level_set.solve import solve
 from .chains import Store, run_chains
 from .model import make_setting, start_from
 from .summary import summarize

@@ -13,10 +13,10 @@ from ..._numerics.pieces.geometry import Ground, make_ground
 from ..._numerics.sensitivity.geometry import unit_vector
 from ..._parts.meshes import make_grid
 from ..._results.result import Result
-from ..coverage import surface
-from ..physics import Material, rocks_of
-from ..problem import Problem
-from ..surveys import Survey as Given
+from ..inputs.material import Material, rocks_of
+from ..inputs.problem import Problem
+from ..inputs.surveys import Survey as Given
+from ..stations.coverage import surface
 
 _MOST_STARTS = 12  # of the level set's bodies, the largest
 

@@ -1,0 +1,1 @@
+"""Many inversions of one problem."""

@@ -1,0 +1,1 @@
+"""The checked inputs of a run."""

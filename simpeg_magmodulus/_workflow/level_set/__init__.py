@@ -1,0 +1,1 @@
+"""One inversion, from its start to its result."""

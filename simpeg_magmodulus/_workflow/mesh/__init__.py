@@ -1,0 +1,1 @@
+"""The cells that bodies may fill."""

@@ -1,0 +1,1 @@
+"""Turning measured data into a modulus."""

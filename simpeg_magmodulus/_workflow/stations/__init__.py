@@ -1,0 +1,1 @@
+"""Which stations are fitted, and how they cover the map."""
