@@ -68,11 +68,11 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
 def _setting(misfit: Misfit) -> Setting:
     """Return the model of the ground for a level set's surveys, cells and rocks."""
     grid, state, forward = misfit.grid, misfit.state, misfit.datasets[0].forward
-    lines = np.full(len(misfit.places), -1)
+    lines, slip = np.full(len(misfit.places), -1), False
     for channel in misfit.linear.background.channels if misfit.linear.background else ():
-        lines[channel.data] = channel.found_lines
+        lines[channel.data], slip = channel.found_lines, slip or bool(channel.position_errors)
     surveys = [
-        Survey(d.layout, d.observed, misfit.weights[d.span], lines[d.span], d.smooth_errors)
+        Survey(d.layout, d.observed, misfit.weights[d.span], lines[d.span], d.smooth_errors, slip)
         for d in misfit.datasets
     ]
     edges = [edge - edge[0] for edge in grid.edges]

@@ -10,7 +10,7 @@ from .prior import HOST
 from .setting import Setting
 from .state import Model, Point, point_of
 
-_ROUNDS = 4  # of background and jumps in turn
+_ROUNDS = 3  # of background and jumps in turn
 _REFUSALS = 2  # of births, which end a round's search
 #: A false body costs a drill hole, so a target must be this much more probable than host rock in
 #: its place.

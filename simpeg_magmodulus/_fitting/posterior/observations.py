@@ -42,6 +42,8 @@ class Survey(NamedTuple):
     weights: np.ndarray
     lines: np.ndarray
     smooth_errors: bool
+    #: False if its positions are known to be sound.
+    may_slip: bool = True
     clearance: float = 0.0
 
 
@@ -116,7 +118,7 @@ class Observations:
             for own in s.layout.surface_channels()
             if len(own) >= _FEWEST
         ]
-        for channel in self._channels if layers else ():
+        for channel in self._channels if layers and any(s.may_slip for s in surveys) else ():
             channel.find_position_errors(self._observed[channel.data])
         stations = np.vstack([survey.layout.stations for survey in surveys])
         self.places = np.vstack([stations, logged[:, :3]])

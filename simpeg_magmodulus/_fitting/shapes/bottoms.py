@@ -9,22 +9,22 @@ from ..misfit import Misfit
 from ..patches import Discount, PatchModel
 from .fit import GRADIENT_STEP, magnet_of
 
-_SEEN = 12.0  # noise variances: three and a half standard deviations
+_SEEN = 4.0  # noise variances: two standard deviations
 _MOST_BODIES = 30  # the largest are tested; the others are too small to have a bottom of their own
 
 
 def open_below(misfit: Misfit, bodies: list[Body]) -> np.ndarray:
-    """Return whether each body reaches the mesh's floor, or could go a third deeper unnoticed.
+    """Return whether each body reaches the mesh's floor, or could be twice as deep unnoticed.
 
-    The lowest third of the body is repeated below it, along its plunge, while all the bodies may
-    deform smoothly to hide that.
+    The lowest third of the body is repeated below it three times, along its plunge, while all the
+    bodies may deform smoothly to hide that.
     """
     grid, tested = misfit.grid, bodies[:_MOST_BODIES]
     found = np.array([grid.indices[body.cells, 2].min() == 0 for body in bodies], bool)
     if not bodies:
         return found
     model = PatchModel(Jacobian(misfit), np.concatenate([body.cells for body in tested]))
-    modes = [model.deformations(body, 3) * body.filled.mean() for body in tested]
+    modes = [model.deformations(body, 2) * body.filled.mean() for body in tested]
     allow = Discount(modes, len(model.residual), model.variance)
     step = GRADIENT_STEP * grid.size
     sensors = [Sensors(model.centres[span], model.axes[span], step) for span in model.spans]
@@ -33,10 +33,11 @@ def open_below(misfit: Misfit, bodies: list[Body]) -> np.ndarray:
         centre, covariance = body.moments(grid)
         third = np.sqrt(12 * covariance[2, 2]) / 3
         lowest = np.clip(0.5 + (centre[2] - third / 2 - points[:, 2]) / grid.spacing[2], 0, 1)
-        below = points - third * covariance[2] / covariance[2, 2]
+        down, shares = third * covariance[2] / covariance[2, 2], np.tile(lowest * body.filled, 3)
+        below = np.vstack([points - n * down for n in (1, 2, 3)])
         fields = []
         for dataset, part in zip(misfit.datasets, sensors, strict=True):
             moment = magnet_of(misfit, dataset.forward, body.label).applied * grid.size**3
-            fields.append(part.field(np.c_[below, np.outer(lowest * body.filled, moment)]))
+            fields.append(part.field(np.c_[below, np.outer(shares, moment)][shares > 0]))
         found[k] |= np.sum(allow(model.project(np.concatenate(fields))) ** 2) < _SEEN
     return found

@@ -3,12 +3,13 @@
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from threading import Semaphore
 from typing import Any
 
 import numpy as np
 
 from ..._basics.archive import PathLike, fingerprint, read_archive, write_archive
-from ..._basics.threads import each, serial_blas, split, thread_count
+from ..._basics.threads import each, serial_blas, split
 from .cell import f32, fast
 from .direct import PAIR_SECONDS, DirectEngine
 from .engine import Cost, Engine, Rows, StoredEngine
@@ -17,6 +18,7 @@ from .geometry import Geometry
 
 FORMAT_VERSION = 1
 TOLERANCE = 1e-3
+_MOST_BUILT = 4  # layers at a time, so that the memory does not depend on the machine
 
 
 class SVDEngine(StoredEngine):
@@ -63,7 +65,7 @@ class SVDEngine(StoredEngine):
         side = np.minimum(np.minimum(3 * ranks, counts), 3 * n)
         flops = (6 * n * (counts + 2 * ranks) * ranks + 40 * side**3).sum()
         workspace = np.sort(18 * n * ranks + 24 * ranks * counts + 40 * side**2)[
-            -thread_count() :
+            -_MOST_BUILT:
         ].sum()
         return Cost(
             setup=flops / 1e11 + 3 * PAIR_SECONDS * n * counts.sum(),
@@ -177,14 +179,16 @@ class SVDEngine(StoredEngine):
     def _build(self) -> tuple[list[np.ndarray], list[np.ndarray], list[float]]:
         """Factor the layers, each on one thread, the largest first."""
         direct = DirectEngine(replace(self.geometry, gradients=False))
-        guesses = _expected_ranks(self.geometry)[0]
+        guesses, room = _expected_ranks(self.geometry)[0], Semaphore(_MOST_BUILT)
 
         def factor(layer: int) -> tuple[np.ndarray, np.ndarray, float]:
             cells, threshold = np.arange(*self._bounds[layer : layer + 2]), None
             if self._threshold is not None:
                 threshold = self._threshold * self._kernel_unit(cells)
             rng = np.random.default_rng(layer)
-            return factor_layer(direct, cells, self._tolerance, threshold, int(guesses[layer]), rng)
+            with room:
+                guess = int(guesses[layer])
+                return factor_layer(direct, cells, self._tolerance, threshold, guess, rng)
 
         layers = each(factor, range(len(guesses))[::-1])[::-1]
         return [f[0] for f in layers], [f[1] for f in layers], [f[2] for f in layers]

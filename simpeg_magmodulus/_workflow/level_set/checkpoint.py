@@ -17,7 +17,7 @@ from ..inputs import version_1
 from ..inputs.problem import Earlier, Problem
 from ..modulus.conversion import unpack
 
-FORMAT_VERSION = 3  # which gave bodies a density
+FORMAT_VERSION = 3  # which added the bodies' density, units of host rock, and the engine
 _LEAST_WAIT, _WAIT_PER_WRITE = 5.0, 20  # seconds; writing then takes at most 5 % of a run
 _SAME_MISFIT = 0.01  # relative; engines differ by less
 _GIVEN = "inside", "outside", "drill_holes"  # the parts of a state that come from the arguments
@@ -69,7 +69,9 @@ class Checkpoint(LevelSetDirective):
             if not same and "fit" in self.saved:
                 same = _fits_as_then(problem, job[0], *self.saved["fit"])
             require_same(same, self._path)
+            problem.engine_name = self.saved.get("engine", problem.engine_name)
         self._digest, mesh = problem.digest(*job), problem.mesh
+        self._engine = problem.engine_name
         self._cells = [*mesh.h, mesh.origin, problem.active, problem.mesh_notes]
 
     def open(self) -> None:
@@ -99,6 +101,7 @@ class Checkpoint(LevelSetDirective):
             "linear": self.opt.misfit.linear.columns,
             "cells": self._cells,
             "options": {} if self.earlier is None else self.earlier.options,
+            "engine": self._engine,
             "extra": self.extra,
         }
         arrays: dict[str, np.ndarray] = {}

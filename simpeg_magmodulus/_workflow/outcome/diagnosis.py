@@ -55,7 +55,7 @@ def diagnose(
     near = near[:: 1 + len(near) // _MOST_STATIONS]
     points, local = (stations[near] - peak) / radius, _beyond_plane(stations[near], values[near])
 
-    def fit(axis: np.ndarray, moment: np.ndarray | None) -> tuple[float, np.ndarray]:
+    def fit(axis: np.ndarray, moment: np.ndarray | None) -> tuple[float, np.ndarray, np.ndarray]:
         def solved(place: np.ndarray) -> tuple[float, np.ndarray]:
             offsets = points - [*place[:2], points[:, 2].min() - np.exp(place[2].clip(-3, 3))]
             square = np.sum(offsets**2, axis=1)[:, None]
@@ -68,11 +68,13 @@ def diagnose(
             return float(np.sum((columns @ found - local) ** 2) / (local @ local or 1)), found
 
         best = minimize(lambda place: solved(place)[0], np.zeros(3), method="SLSQP")
-        return solved(best.x)
+        return *solved(best.x), peak[:2] + radius * best.x[:2]
 
     along, mirrored = unit_vector(*field), unit_vector(-field[0], field[1])
     assumed = unit_vector(*direction or field)
-    (free, moment), (given, _) = fit(along, None), fit(along, assumed)
+    (free, moment, source), given = fit(along, None), fit(along, assumed)[0]
+    if np.any((source < stations[:, :2].min(axis=0)) | (source > stations[:, :2].max(axis=0))):
+        return Diagnosis(0.0, "")  # the flank of an anomaly beyond the survey has no direction
     share = (1 - free) * np.sum(anomaly[distances < _WINDOW * radius] ** 2) / (anomaly @ anomaly)
     turn = np.degrees(np.arccos(np.clip(moment @ assumed / (np.linalg.norm(moment) or 1), -1, 1)))
     if free > min(1 - _GOOD, _BETTER * given) or turn < TURNED:
