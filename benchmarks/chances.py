@@ -4,7 +4,6 @@ The parts `implants`, `others` and `surveys` need the files that docs/benchmarks
 here was used to choose a default. Each part also puts its figures into benchmarks/figures.json.
 """
 
-import json
 import os
 import time
 from functools import cache
@@ -15,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import simpeg_magmodulus as mm
-from harness import main, table, together
-from measures import FOLDER, Scene, load_model, overlap, voxels
+from harness import main, record, table, together
+from measures import FOLDER, Scene, load_model, score, touched, voxels
 from odds import drill, pooled, ranges_held, tally
 from simpeg_magmodulus._fitting.posterior.prior import draw, make_pieces
 from simpeg_magmodulus._numerics.pieces.draws import Draws, holders, random_waves
@@ -27,9 +26,7 @@ from simpeg_magmodulus._workflow.posterior.summary import body_chances
 from strata import OSBORNE_FIELD, implant_scene, strata_scene
 from surveys import MINE_WINDOW
 
-FIGURES = Path(__file__).with_name("figures.json")
 FIRST_SEED = 200
-DRILLED = 10  # of the scenes of strata
 OTHERS = "do27", "flinflon", "pinga_complex", "camp_serpentinite", "tle_dyke_sill_batholith"
 # Each kind of scene: its title, and how many there are.
 KINDS = {
@@ -79,7 +76,8 @@ def measure(kind, number):
     posterior = sample(scene, kind)
     found = {
         "tally": tally(posterior, scene.true, scene.stations),
-        "invert": overlap(posterior.result, scene.true, scene.stations),
+        "invert": score(posterior.result, scene.true, scene.stations),
+        "touched": touched(posterior.result, scene.true),
         "targets": posterior.targets["chance"].to_numpy(),
         "warned": any("not converged" in text for text in posterior.warnings),
     }
@@ -102,20 +100,23 @@ def measured(kind):
 
 
 def keep(name, figures):
-    known = json.loads(FIGURES.read_text()) if FIGURES.exists() else {}
-    known[name] = {key: np.round(value, 2).tolist() for key, value in figures.items()}
-    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in sorted(known.items())]
-    FIGURES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    table(name, list(known[name]), [known[name].values()])
+    figures = {key: np.round(value, 2).tolist() for key, value in figures.items()}
+    record(name, figures)
+    table(name, list(figures), [figures.values()], kept=False)
 
 
 def scores(kind):
     runs = measured(kind)
     whole, each = pooled([run["tally"] for run in runs]), [run["tally"].overlap for run in runs]
     said, true = whole.calibration()
-    figures = {"overlap": np.mean(each), "invert": np.mean([run["invert"] for run in runs])}
+    own, _, _, false = np.transpose([run["invert"] for run in runs])
+    figures = {"overlap": np.mean(each), "invert": own.mean()}
     figures |= {"skill": whole.skill, "said": said, "true": true, "each": each}
-    figures |= {"each_invert": [run["invert"] for run in runs]}
+    figures |= {
+        "each_invert": own,
+        "false": false.sum(),
+        "touched": sum(run["touched"] for run in runs),
+    }
     keep(kind, figures | {"warned": sum(run["warned"] for run in runs)})
 
 
@@ -137,16 +138,17 @@ def holes():
     keep("ranges", {"targets": len(ranges), **ranges[["top", "volume"]].mean()})
 
 
-def _before_and_after(number):
-    scene, first = scene_of("strata", number), measure("strata", number)
-    inside, outside = first["logs"]
+def _after(number, inside, outside):
+    scene = scene_of("strata", number)
     posterior = sample(scene, "strata", inside=inside, outside=outside)
-    return first["tally"], tally(posterior, scene.true, scene.stations)
+    return tally(posterior, scene.true, scene.stations)
 
 
 def drilled():
     """Drill the planned holes in the truth, and sample again."""
-    before, after = zip(*together(_before_and_after, [(k,) for k in range(DRILLED)]), strict=True)
+    runs = measured("strata")
+    before = [run["tally"] for run in runs]
+    after = together(_after, [(number, *run["logs"]) for number, run in enumerate(runs)])
     said, true = pooled(after).calibration()
     figures = {"each_before": [t.overlap for t in before], "each": [t.overlap for t in after]}
     figures |= {"before": np.mean(figures["each_before"]), "overlap": np.mean(figures["each"])}

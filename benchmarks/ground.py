@@ -13,10 +13,11 @@ from scipy.interpolate import griddata
 
 import simpeg_magmodulus as mm
 from harness import main, table, together
-from measures import FOLDER, score, voxels
+from measures import FOLDER, overlap, recovered, score, voxels
 from odds import drill
 from scenes import MESH, SIDE, SUSCEPTIBILITY, TROUBLES, Scene, ground_scene
 from simpeg_magmodulus._writing.pictures.chances import plot_hole_section, plot_hole_strip
+from strata import strata_scene
 
 SEEDS = range(10)  # the defaults were chosen on seeds from 100
 GIVEN = [name for name in "ab" if (FOLDER / f"models/ground_{name}.npz").exists()]
@@ -63,14 +64,14 @@ def summary(runs):
 
 
 def troubles():
-    jobs = [(name, True) for name in GIVEN] + [(seed, seed < 4) for seed in SEEDS]
+    jobs = [(name, False) for name in GIVEN] + [(seed, seed < 4) for seed in SEEDS]
     found = together(one_scene, jobs)
     given, own = found[: len(GIVEN)], found[len(GIVEN) :]
     rows = [
         [
             label,
             *summary([run[label] for run in own if label in run]),
-            *(f"{run[label][0]:.2f}, {run[label][1]}" for run in given),
+            *(f"{run[label][0]:.2f}, {run[label][1]}" if label in run else "" for run in given),
         ]
         for label in (*ONE_TROUBLE, "All at once")
     ]
@@ -93,16 +94,14 @@ def one_modulus(name, label):
     clean, dirty = (
         mm.to_modulus(scene.data("noise", "targets", *more)).dobs for more in ((), parts)
     )
-    simplify = parts != TROUBLES  # fitting sheets to dozens of false bodies takes minutes
-    return *scored(scene, parts, fit="modulus", simplify=simplify), np.linalg.norm(
-        dirty - clean
-    ) / np.linalg.norm(clean)
+    change = np.linalg.norm(dirty - clean) / np.linalg.norm(clean)
+    return *scored(scene, parts, fit="modulus"), change
 
 
 def modulus():
-    labels, names = ["None", "Spikes and line levels", "Cover", "All at once"], GIVEN or SEEDS[:2]
+    labels, names = ["None", "All at once"], GIVEN or SEEDS[:2]
     found = np.reshape(
-        together(one_modulus, [job[::-1] for job in product(labels, names)]), (4, -1, 4)
+        together(one_modulus, [job[::-1] for job in product(labels, names)]), (2, -1, 4)
     )
     rows = [
         [label, *summary(runs[:, :3]), f"{runs[:, 3].mean():.1%}"]
@@ -116,6 +115,21 @@ def modulus():
         "Change in the modulus",
     ]
     table('`fit="modulus"`', header, rows)
+
+
+def _moved(seed):
+    scene, runs = strata_scene(seed), []
+    for size in 0, 0.01:
+        scene.data.dobs += np.random.default_rng(seed).normal(0, size, scene.data.nD)
+        runs.append(mm.invert(scene.data, scene.susceptibility, progress=False, **scene.options))
+    return overlap(runs[1], recovered(runs[0]))
+
+
+def steadiness():
+    """Invert scenes of strata again, with 0.01 nT of noise added."""
+    found = together(_moved, [(seed,) for seed in range(200, 210)])
+    row = [len(found), *(f"{f(found):.2f}" for f in (np.mean, np.median, np.min))]
+    table("Overlap with the former bodies", ["Scenes", "Mean", "Median", "Least"], [row])
 
 
 def picture():
@@ -164,4 +178,4 @@ def grid():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (troubles, modulus, picture, grid)})
+    main({part.__name__: part for part in (troubles, modulus, steadiness, picture, grid)})

@@ -1,6 +1,7 @@
 """Running jobs in processes of their own, and printing Markdown tables."""
 
 import io
+import json
 import multiprocessing
 import os
 import platform
@@ -17,7 +18,8 @@ from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
 
-RELEASE = "652c85d"
+RELEASE = "1656a57"
+FIGURES = Path(__file__).with_name("figures.json")
 
 
 def peak_memory():
@@ -102,10 +104,22 @@ def together(job, arguments):
         return list(pool.map(_on_one_thread, [job] * len(arguments), arguments))
 
 
-def table(title, header, rows):
-    print(f"\n{title}\n")
-    for row in chain([header, ["---"] * len(header)], rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+def record(name, figures):
+    """Put a benchmark's figures into figures.json, one line for each name."""
+    known = (json.loads(FIGURES.read_text("utf-8")) if FIGURES.exists() else {}) | {name: figures}
+    lines = [
+        f" {json.dumps(key, ensure_ascii=False)}: {json.dumps(value, ensure_ascii=False)}"
+        for key, value in sorted(known.items())
+    ]
+    FIGURES.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+
+
+def table(title, header, rows, kept=True):
+    """Print a Markdown table, and `record` it under its title."""
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in chain([header], rows)]
+    print(f"\n{title}\n", lines[0], "|" + "---|" * len(header), *lines[1:], sep="\n", flush=True)
+    if kept:
+        record(title, lines)
 
 
 def main(parts):

@@ -99,6 +99,12 @@ def score(found, true, stations=None):
     )
 
 
+def touched(result, true):
+    """Return how many of the true bodies a result's bodies meet."""
+    points, _, numbers = true.sample(result.locations)
+    return len(np.unique(numbers[result.body_at(points) > 0])) if len(points) else 0
+
+
 def overlap(found, true, stations=None):
     return score(found, true, stations).overlap
 

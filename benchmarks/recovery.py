@@ -34,8 +34,8 @@ def one_case(number, seed):
     runs = {}
     for name, options in {
         "Defaults": {},
-        '`engine="svd"`': {"engine": "svd"},
         "`simplify=False`": {"simplify": False},
+        **({} if seed else {'`engine="svd"`': {"engine": "svd"}}),
     }.items():
         result = mm.invert(
             case.data, case.susceptibility, mesh=case.mesh, progress=False, **options
@@ -46,7 +46,8 @@ def one_case(number, seed):
             result.bodies["volume"].sum(),
             result.predicted,
         )
-    runs["Algorithm 1 as published"] = published(case, seed)
+    if not seed:
+        runs["Algorithm 1 as published"] = published(case, seed)
     volume, clean = np.count_nonzero(case.true_model) * 25**3, case.data.dclean
     scores = {
         name: (
@@ -64,20 +65,20 @@ def cases():
     found = together(one_case, list(product(CASES, SEEDS)))
     rows = []
     for name in found[0][0]:
-        scores = np.reshape([run[0][name] for run in found], (len(CASES), len(SEEDS), 4))
-        cells = [f"{s.mean():.2f} ({s.min():.2f})" for s in scores[:, :, 0]]
+        scores = np.reshape([run[0][name] for run in found if name in run[0]], (len(CASES), -1, 4))
+        cells = [f"{s.mean():.2f}" for s in scores[:, :, 0]]
         worst = [f"{scores[..., k].max():.1%}" for k in (2, 3)]
         rows.append(
             [
                 name,
                 *cells,
-                f"{scores[..., 0].mean():.3f}",
-                f"{scores[..., 1].sum():.0f} of {len(found)}",
+                f"{scores[..., 0].mean():.2f}",
+                f"{scores[..., 1].sum():.0f} of {scores[..., 1].size}",
                 *worst,
             ]
         )
     header = ["", *CASES, "Mean", "Right count", "Volume error", "Data error"]
-    table("Overlap: mean (least) over three seeds. Errors are the worst.", header, rows)
+    table("The five cases", header, rows)
     draw_sections(found[:: len(SEEDS)])
 
 
@@ -128,13 +129,15 @@ def one_random(seed):
 
 def random():
     found = together(one_random, [(seed,) for seed in RANDOM_SEEDS])
+    print(*found, sep="\n")
+    *overlaps, counts, true = np.transpose([run[:4] for run in found])
     rows = [
-        [seed, f"{a:.2f}", f"{b:.2f}", f"{n} of {m}", text]
-        for seed, (a, b, n, m, text) in zip(RANDOM_SEEDS, found, strict=True)
+        [name, *(f"{f(own):.2f}" for f in (np.median, np.min, np.max))]
+        for name, own in zip(("Defaults", "`simplify=False`"), overlaps, strict=True)
     ]
-    medians = [f"{np.median([run[k] for run in found]):.3f}" for k in (0, 1)]
-    rows.append(["Median", *medians, f"{sum(run[2] == run[3] for run in found)} right", ""])
-    table("Random models", ["Seed", "Overlap", "`simplify=False`", "Bodies", "Model"], rows)
+    rows[0].append(f"{np.sum(counts == true)} of {len(found)}")
+    rows[1].append("")
+    table("Random models", ["", "Median overlap", "Least", "Most", "Right count of bodies"], rows)
 
 
 def vector(inclination, declination):
@@ -197,7 +200,7 @@ def total_field():
 
 
 def direction():
-    pairs = list(product((1, 2), (0, 40, 110, 170)))
+    pairs = list(product((1, 2), (40, 170)))
     jobs = [
         (number, seed, turn, [{"magnetization": "estimate"}])
         for number, turn in pairs

@@ -1,12 +1,11 @@
 """Recovery of real rocks: several kinds, own directions, strong bodies, gradients and boreholes.
 
-    python benchmarks/rocks.py [CASE ...] [--seeds FIRST COUNT]
+    SURVEYS=folder python benchmarks/rocks.py
 
 The bodies are those of `scenes.rough_bodies` on cells of 15 m, with the fields of choclo's prisms.
 Every inversion designs its own mesh. "warrego" needs SURVEYS to name the folder of the public data.
 """
 
-import argparse
 import time
 import warnings
 
@@ -18,13 +17,14 @@ from scipy.constants import mu_0
 from simpeg import Data
 from simpeg.potential_fields import magnetics
 
+import harness
 import measures
 import simpeg_magmodulus as mm
 from scenes import MESH, TROUBLES, flight_lines, ground_scene, rough_bodies
 from simpeg_magmodulus._numerics.demagnetization.solution import Demagnetized
 from simpeg_magmodulus._numerics.sensitivity.geometry import angles, unit_vector
 
-CELL, MARKS_OFF = 15.0, 70.0
+CELL, MARKS_OFF, FIRST_SEED = 15.0, 70.0, 500
 
 
 @njit(cache=True)
@@ -186,29 +186,31 @@ def _angle(bodies, centre, direction):
     return np.degrees(np.arccos(min(1, found @ unit_vector(*direction))))
 
 
-def main():
-    names = [*CASES, "three_rocks" + IN_GROUND, "three_directions" + IN_GROUND, "warrego"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=names)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(500, 4))
-    arguments, rows = parser.parse_args(), []
-    first, count = arguments.seeds
-    for name in arguments.cases:
-        for seed in range(first, first + (1 if name == "warrego" else count)):
-            data, material, options, *truth = make(name, seed)
-            variants = {name: options}
-            if name in ("strong", "warrego"):
-                variants[f"{name}, not demagnetized"] = options | {"demagnetization": False}
-            for label, chosen in variants.items():
-                row = run(data, material, chosen, *truth)[1]
-                print(label, seed, {key: round(float(x), 2) for key, x in row.items()}, flush=True)
-                rows.append({"case": label} | row)
-    table = pd.DataFrame(rows).groupby("case", sort=False)
-    summary = table.mean().assign(least=table["overlap"].min())
-    if "worst angle" in summary:
-        summary["worst angle"] = table["worst angle"].max()
-    print(summary.round(2).to_string())
+def one(name, seed, changes):
+    data, material, options, *truth = make(name, seed)
+    return run(data, material, options | changes, *truth)[1]
+
+
+def rocks():
+    counts = dict.fromkeys(CASES, 2) | {"three_rocks": 4, "three_directions": 4, "warrego": 1}
+    counts |= {"three_rocks" + IN_GROUND: 2, "three_directions" + IN_GROUND: 3}
+    jobs = [(name, FIRST_SEED + k, {}) for name, count in counts.items() for k in range(count)]
+    jobs.append(("warrego", FIRST_SEED, {"demagnetization": False}))
+    found = pd.DataFrame(harness.together(one, jobs))
+    names = [f"`{name}`" + ", not demagnetized" * bool(changes) for name, _, changes in jobs]
+    rows = [
+        [
+            name,
+            len(runs),
+            f"{runs['overlap'].mean():.2f} ({runs['overlap'].min():.2f})",
+            runs["false_bodies"].sum(),
+            f"{runs['worst angle'].max():.1f}°".replace("nan°", ""),
+        ]
+        for name, runs in found.groupby(np.array(names), sort=False)
+    ]
+    header = ["Case", "Scenes", "Mean overlap (least)", "False bodies in all", "Worst direction"]
+    harness.table("Rocks", header, rows)
 
 
 if __name__ == "__main__":
-    main()
+    harness.main({"rocks": rocks})

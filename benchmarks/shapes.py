@@ -1,10 +1,8 @@
 """Dykes, folds and other people's models: SURVEYS=folder python benchmarks/shapes.py [part ...]
 
-The folder holds models/{do27,do27_real,flinflon,pinga_complex}.npz: see docs/benchmarks.md.
+The folder holds models/NAME.npz for each of MODELS: see docs/benchmarks.md.
 No default was tuned on the seeds of the random scenes.
 """
-
-import time
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -32,7 +30,14 @@ from harness import main, table, together
 from measures import load_model, recovered, score, voxels
 
 DYKE_SEEDS, OTHER_SEEDS = range(200, 203), range(200, 202)
-MODELS = "do27", "flinflon", "pinga_complex", "do27_real"
+MODELS = (
+    "do27",
+    "flinflon",
+    "pinga_complex",
+    "camp_serpentinite",
+    "tle_dyke_sill_batholith",
+    "do27_real",
+)
 VOXELS = 60_000  # SimPEG stores every sensitivity, so its cells are larger than ours
 PATCH = 100.0  # metres: the radius over which a local dip is measured
 
@@ -129,8 +134,8 @@ def pole(strike, dip):
 
 def one_dyke(kind, seed, host):
     scene = sheets.make(kind, seed, host)
-    began, result, true = time.process_time(), invert(scene), scene.arrays
-    seconds, bodies = time.process_time() - began, result.bodies
+    result, true = invert(scene), scene.arrays
+    bodies = result.bodies
     right = 1 if kind == "dyke" else 2
     errors = [
         (
@@ -143,12 +148,12 @@ def one_dyke(kind, seed, host):
         for b in bodies.head(right).itertuples()
     ]
     worst = np.max(errors, axis=0) if errors else [np.nan] * 3
-    return len(bodies) == right, *worst, *score(result, scene.true)[:2], seconds
+    return len(bodies) == right, *worst, *score(result, scene.true)[:2]
 
 
 def dykes():
     def row(name, kind, seeds, host):
-        right, *errors, overlap, closeness, seconds = np.transpose(
+        right, *errors, overlap, closeness = np.transpose(
             together(one_dyke, [(kind, seed, host) for seed in seeds])
         )
         return [
@@ -157,7 +162,6 @@ def dykes():
             *(f"{np.median(error):.1f} ({error.max():.1f})" for error in errors),
             f"{overlap.mean():.2f}",
             f"{closeness.mean():.2f}",
-            f"{np.median(seconds):.0f} s",
         ]
 
     rows = [
@@ -174,7 +178,6 @@ def dykes():
         "Thickness (%)",
         "Overlap",
         "Closeness",
-        "Time",
     ]
     table("Dykes: median error (largest)", header, (row(*arguments) for arguments in rows))
 
@@ -207,11 +210,11 @@ def one_model(name):
 
 def models():
     found = together(one_model, [(name,) for name in MODELS])
-    names = [*MODELS[:3], "Mean", MODELS[3]]
+    names = [*(f"`{name}`" for name in MODELS[:-1]), "Mean", f"`{MODELS[-1]}`"]
     rows = [
         [name, *(f"{v:.2g}" if k % 3 == 2 else f"{v:.2f}" for k, v in enumerate(values))]
         for name, values in zip(
-            names, [*found[:3], np.mean(found[:3], axis=0), found[3]], strict=True
+            names, [*found[:-1], np.mean(found[:-1], axis=0), found[-1]], strict=True
         )
     ]
     measures = ["Overlap", "Closeness", "Bodies"]

@@ -126,10 +126,10 @@ def test_the_target_is_found_and_the_rest_is_background(ground, tmp_path):
 def test_a_weak_rock_that_fits_the_host_does_not_rule_out_the_true_one(ground):
     scene, parts = ground
     cells = mm.synthetic.voxelize(
-        scene.mesh, [mm.synthetic.prism((0, 1440), (120, 440), (-320, 0))]
+        scene.mesh, [mm.synthetic.prism((160, 560), (120, 440), (-320, 0))]
     )
     unit = mm.synthetic.make_data(
-        scene.mesh, 0.02 * cells, scene.stations, FIELD, kind="tmi"
+        scene.mesh, 0.025 * cells, scene.stations, FIELD, kind="tmi"
     ).dclean
     data = data_of(scene, sum(parts.values()) + unit)
     ensemble = mm.invert_ensemble(

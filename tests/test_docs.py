@@ -84,7 +84,7 @@ def test_the_code_on_a_page_runs(page):
 
 
 def test_the_readme_gives_the_figures_that_the_benchmark_kept():
-    figures = json.loads((ROOT / "benchmarks/figures.json").read_text())
+    figures = json.loads((ROOT / "benchmarks/figures.json").read_text("utf-8"))
     readme, page = (
         (ROOT / name).read_text("utf-8") for name in ("README.md", "docs/benchmarks.md")
     )

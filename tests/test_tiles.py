@@ -74,6 +74,21 @@ def test_each_body_across_the_seams_is_found_once(local):
     assert table["extent_east"][0] == pytest.approx(2200, rel=0.1)
 
 
+def test_bodies_across_seams_under_line_levels_get_a_row_each(tmp_path):
+    mesh, rng = TensorMesh([[(20, 100)], [(20, 100)], [(20, 16)]], "00N"), np.random.default_rng(5)
+    centres = np.array([(1000, 1010), (420, 990), (1010, 1600)])
+    shapes = [mm.synthetic.ellipsoid((*at, -170), (120, 90, 80)) for at in centres]
+    x, y = np.meshgrid(np.arange(0, 2001, 100.0), np.arange(0, 2001, 40.0), indexing="ij")
+    stations = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, 60)])
+    true = mm.synthetic.voxelize(mesh, shapes)
+    data = mm.synthetic.make_data(mesh, CHI * true, stations, FIELD, kind="tmi")
+    data.dobs += rng.normal(0, 5, len(x)).repeat(x.shape[1])
+    ground = stations * [1, 1, 0]
+    table = mm.invert_tiles(data, CHI, tmp_path, 1000, topography=ground, progress=False)
+    gaps = np.linalg.norm(table[["easting", "northing"]].to_numpy()[:, None] - centres, axis=2)
+    assert gaps.shape == (3, 3) and gaps.min(axis=0).max() < 40
+
+
 def test_the_map_leads_to_every_tile(local):
     table, folder = local
     links = set(re.findall(r'href="(tiles/.*?)"', (folder / "report.html").read_text("utf-8")))

@@ -14,7 +14,7 @@ _ROUNDS = 3  # of background and jumps in turn
 _REFUSALS = 2  # of births, which end a round's search
 #: A false body costs a drill hole, so a target must be this much more probable than host rock in
 #: its place.
-ODDS = 20.0
+ODDS = 50.0
 
 
 def ascend(
@@ -45,9 +45,15 @@ def ascend(
                 jump(min(k, len(climb.point.rows) - 1))
         point = climb.point
     climb.settle(8)
-    for k in reversed(range(len(point.rows))):
-        for jump, odds in (climb.flip, math.log(ODDS)), (climb.death, significance / 2):
-            climb.needed = -odds
-            if climb.point.rows[k, HOST] >= 0 or jump(k):
-                break
+    while any(_fails(climb, k, significance) for k in reversed(range(len(climb.point.rows)))):
+        pass
     return climb.point
+
+
+def _fails(climb: Climb, k: int, significance: float) -> bool:
+    """Make a target host rock if that is nearly as probable; return whether it goes altogether."""
+    climb.needed = -math.log(ODDS)
+    if climb.point.rows[k, HOST] >= 0 or climb.flip(k):
+        return False
+    climb.needed = -significance / 2
+    return climb.death(k)

@@ -22,9 +22,9 @@ from .likelihood import Likelihood, readings
 # taken to be quieter than one above it.
 _BASEMENT = 0.2
 TEXTURE = 0.03, 0.15  # the least and the most of a body's field that no piece can match
-# The pieces were fitted to the same data, and hide most of their mismatch. So the texture that is
-# learned beyond the least counts this many times.
-_HIDDEN = 4.0
+# The pieces were fitted to the same data, and hide most of their mismatch. So for the spread of
+# draws, the texture that is learned beyond the least counts this many times.
+HIDDEN = 4.0
 _NUGGET = 0.03  # of the host rock's field: the least white noise, however smooth the readings are
 # Pieces of host rock are the strong end of the background. Where its field is under this share of
 # the pieces', their odds fall in proportion; and below the second number, as its cube.
@@ -169,12 +169,12 @@ class Observations:
             yield from (np.median(moduli) * np.transpose(field) for field in _regional(*offsets.T))
 
     def learn(
-        self, field: np.ndarray, bodies: np.ndarray, before: list[np.ndarray] | None
+        self, field: np.ndarray, bodies: np.ndarray, before: list[np.ndarray] | None, hidden: float
     ) -> tuple[Likelihood, float, list[np.ndarray]]:
         """Return the likelihood under the background that is most probable.
 
         With it come the prior's factor on the odds of host rock, and the background's variances.
-        `field` is at the sensors, and `bodies` is the pieces' part of it.
+        `field` is at the sensors, and `bodies` is the pieces' part. `hidden` is 1 or `HIDDEN`.
         """
         residual = self._weights * (self._data @ readings(self.plain, field) - self._observed)
         plane = orthonormal(self._weights[:, None] * self._planes)
@@ -195,9 +195,10 @@ class Observations:
             layers, deep = variances[terms.layers], terms.depths > _BASEMENT * terms.depths[-1]
             layers[deep] = np.maximum.accumulate(layers)[deep]
             usual = _HOST_FIELD**2 * np.mean(terms.envelope**2) + 1e-300
-            hosts = max(hosts, float(np.sqrt(min(layers[~deep].sum(), usual) / usual)))
+            if channel.layout.kind == "magnetic":  # host rock has no density
+                hosts = max(hosts, float(np.sqrt(min(layers[~deep].sum(), usual) / usual)))
             beyond = np.sqrt(variances[terms.textures].sum()) - TEXTURE[0]
-            texture = np.clip(TEXTURE[0] + _HIDDEN * beyond, *TEXTURE)
+            texture = np.clip(TEXTURE[0] + hidden * beyond, *TEXTURE)
             variances[WHITE] = max(variances[WHITE], _NUGGET**2 * layers[~deep].sum())
             variances[terms.textures] = (texture * np.array(TEXTURE_SPECTRUM)) ** 2
             part, white[channel.data] = whitener(terms, variances, channel.sets).tocoo(), 0

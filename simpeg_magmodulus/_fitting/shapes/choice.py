@@ -166,30 +166,42 @@ class Choice:
         if not fit.members:
             return
         gain = self._score(old) - fit.score
-        for member in sorted(fit.members, key=lambda member: np.linalg.norm(member.effect)):
-            member = min(fit.members, key=lambda one: np.linalg.norm(one.effect - member.effect))
-            left = [form for form in old if self._nearest(form, fit.members) is not member]
-            if left and len(fit.members) > 1:
-                others = [other for other in fit.members if other is not member]
-                found = self._fitter.run(self._setting(left), others, _REFIT)
-                if (more := self._score(left) - found.score) > gain:
-                    fit, old, gain = found, left, more
+        # Each shape, the weakest first, may give way to the forms that it stands for.
+        fit, place = fit._replace(members=sorted(fit.members, key=_strength)), 0
+        while place < len(fit.members) > 1:
+            new = [_Form(m, m.effect, m.modes, setting.inside) for m in fit.members]
+            left = [f for f in old if self._nearest(self._points_of(f), new) is not new[place]]
+            others = fit.members[:place] + fit.members[place + 1 :]
+            found = self._fitter.run(self._setting(left), others, _REFIT) if left else None
+            if found and (more := self._score(left) - found.score) > gain:
+                fit, old, gain = found, left, more
+            else:
+                place += 1
         if self._offer(old, fit):
             for form in self._forms[len(self._forms) - len(fit.members) :]:
                 self._recast(form)
 
     def _prune(self) -> None:
-        """Try without each form, the weakest first."""
-        for form in sorted(self._forms, key=lambda form: np.linalg.norm(form.effect)):
-            if self._may_vanish or len(self._forms) > 1:
+        """Try without each form, the weakest first, but those that stand for the pieces."""
+        misfit = self._model.misfit
+        judged = [
+            self._nearest(_points(misfit, hint.cells), self._forms)
+            for hint in self._hints
+            if self._forms
+        ]
+        for form in sorted(self._forms, key=_strength):
+            if form not in judged and (self._may_vanish or len(self._forms) > 1):
                 self._offer([form], self._fitter.run(self._setting([form]), []))
 
-    def _nearest(self, form: _Form, members: list[Member]) -> Member:
-        """Return the member that most of a form is nearest to."""
-        now, trees = form.of, [KDTree(member.linear.dipoles[:, :3]) for member in members]
-        free = isinstance(now, Body)
-        points = _points(self._model.misfit, now.cells) if free else now.linear.dipoles[:, :3]  # type: ignore[union-attr]
-        return members[np.bincount(np.argmin([t.query(points)[0] for t in trees], axis=0)).argmax()]
+    def _nearest(self, points: np.ndarray, forms: list[_Form]) -> _Form:
+        """Return the form that most of some points are nearest to."""
+        gaps = [KDTree(self._points_of(form)).query(points)[0] for form in forms]
+        return forms[np.bincount(np.argmin(gaps, axis=0)).argmax()]
+
+    def _points_of(self, form: _Form) -> np.ndarray:
+        if isinstance(form.of, Body):
+            return _points(self._model.misfit, form.of.cells)
+        return form.of.linear.dipoles[:, :3]
 
     def _form_of(self, body: Body, drilled: dict[int, np.ndarray]) -> _Form:
         model, inside = self._model, drilled[body.label]
@@ -197,6 +209,10 @@ class Choice:
             return _Form(body, model.effect([body]), model.deformations(body, 2), inside)
         member = self._fitter.ready(Member(shape, body.label))
         return _Form(member, member.effect, member.modes, inside)
+
+
+def _strength(part: _Form | Member) -> float:
+    return float(np.linalg.norm(part.effect))
 
 
 def _ranked(fits: list[Fit]) -> list[Fit]:

@@ -200,7 +200,8 @@ class ShapeFit:
                 damping = max(6 * damping, 1.0)
         price = sum(PRESENCE + member.shape.odds for member in members)
         misfit = self.misfit(setting, sum(member.effect for member in members))
-        return Fit(members, misfit, cost + np.linalg.slogdet(hessian)[1] + price)
+        pinned = self._normal_equations(setting, members, None)[0]  # every form meets the limits
+        return Fit(members, misfit, cost + np.linalg.slogdet(pinned)[1] + price)
 
     def _field(self, shape: Shape, rule: Any, label: int) -> np.ndarray:
         pairs = zip(self._magnets[label], self._sensors, strict=True)
@@ -230,15 +231,18 @@ class ShapeFit:
         return cost
 
     def _normal_equations(
-        self, setting: Setting, members: list[Member], held: list[np.ndarray]
+        self, setting: Setting, members: list[Member], held: list[np.ndarray] | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return half the Gauss-Newton Hessian and half the gradient of `_cost`."""
+        """Return half the Hessian and gradient of `_cost`: without `held`, free of limits."""
         residual = setting.allow(setting.rest + sum(member.effect for member in members))
         weight = self._count / (residual @ residual + self._slack)
         jacobian = setting.allow(np.hstack([member.modes for member in members]))
         blocks, pulls = [], []
-        for member, inside in zip(members, held, strict=True):
-            breaches = self.limits.breaches(member.shape, member.shape.nudged(), inside)
+        for k, member in enumerate(members):
+            rows = member.shape.nudged()
+            breaches = (
+                rows[:, :0] if held is None else self.limits.breaches(member.shape, rows, held[k])
+            )
             slopes = (breaches[1:] - breaches[0]) / NUDGE
             blocks.append(np.eye(len(slopes)) + slopes @ slopes.T)
             pulls.append(member.shape.departures + slopes @ breaches[0])

@@ -50,7 +50,7 @@ def choose_engine(name: str, geometry: Geometry, filled: float, turning: bool = 
         costs[best].memory,
         f"The {best!r} engine, for {len(geometry.stations):,} stations and "
         f"{len(geometry.cells):,} cells,",
-        f"Use engine={'direct' if name == 'auto' else 'auto'!r}, larger cells, or a smaller window.",
+        f"Use engine={'direct' if name == 'auto' else 'auto'!r}, larger cells or a smaller window.",
     )
     if name == "auto":
         estimates = "; ".join(

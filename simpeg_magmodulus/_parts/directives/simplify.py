@@ -63,8 +63,9 @@ class SimplifyBodies(LevelSetDirective):
             return
         self.memory["done"] = True
         pieces = self.state.memory.get("background", {}).get("targets", [])
-        if self._choose([Body(*piece) for piece in pieces], first=True):
-            self._choose([], first=False)
+        hints = [Body(*piece) for piece in pieces]
+        if self._choose(hints, first=True):
+            self._choose(hints, first=False)
         if self._may_add_balls() and choose_balls(misfit):
             self._follow()
 

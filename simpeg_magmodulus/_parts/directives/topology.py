@@ -168,7 +168,7 @@ class RemoveSpecks(_Topology):
     """Removes the bodies that the data do not need, and measures the others' significance.
 
     A body goes if the misfit would hardly rise without it, once the larger bodies have deformed
-    to make up for it. Once `FitBackground` has learned a background, each body must also be 20
+    to make up for it. Once `FitBackground` has learned a background, each body must also be 50
     times as probable as host rock in its place, by the posterior that `invert_posterior` samples.
     A body that a drill hole passes through stays, and so does the largest unless there is a
     `FitBackground`.

@@ -34,7 +34,7 @@ def describe_background(misfit: Misfit) -> list[str]:
         notes.append(
             f"A background of {misfit.state.background[used].std():.3g} (rms, in the data's unit) "
             "was learned and is not shown as bodies: host rock, cover, a curved regional, line "
-            "levels and the bodies' own texture. A body must be 20 times as probable as host rock."
+            "levels and the bodies' own texture. A body must be 50 times as probable as host rock."
         )
     if error := _position_error(misfit):
         notes.append(

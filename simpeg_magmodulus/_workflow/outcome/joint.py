@@ -43,7 +43,7 @@ def leading(misfit: Misfit) -> Misfit:
     }
     memory = state.memory | {"background": learned}
     view = Misfit([first], misfit.map, replace(state, **cut, memory=memory))
-    view.anomaly, view.newcomer = misfit.anomaly[:n], misfit.newcomer
+    view.anomaly, view.units, view.newcomer = misfit.anomaly[:n], misfit.units[:n], misfit.newcomer
     view.linear.columns = {k: v[:n, v[:n].any(axis=0)] for k, v in misfit.linear.columns.items()}
     view.linear.background = background and Background(channels, n)
     view.reweigh()
