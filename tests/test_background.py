@@ -123,6 +123,48 @@ def test_the_target_is_found_and_the_rest_is_background(ground, tmp_path):
     assert f"{result.explained:.0%} of the anomaly" in page
 
 
+def test_the_bodies_repeat_whatever_the_threads_and_a_trace_of_noise(ground):
+    scene, parts = ground
+    values, found = sum(parts.values()), []
+    for threads, size in (1, 0), (2, 0), (2, 0.01):
+        before, trace = (
+            mm.set_threads(threads),
+            np.random.default_rng(0).normal(0, size, len(values)),
+        )
+        try:
+            found.append(mm.invert(data_of(scene, values + trace), CHI, mesh=scene.mesh).level_set)
+        finally:
+            mm.set_threads(before)
+    np.testing.assert_allclose(found[1], found[0], atol=0.01)
+    assert mm.synthetic.overlap(found[2], found[0]) > 0.85
+
+
+def test_a_broad_weak_unit_is_background_though_its_anomaly_is_strong(ground):
+    scene, parts = ground
+    bed = mm.synthetic.voxelize(scene.mesh, [mm.synthetic.prism((0, 1440), (120, 440), (-320, 0))])
+    unit = mm.synthetic.make_data(scene.mesh, 0.02 * bed, scene.stations, FIELD, kind="tmi").dclean
+    assert np.ptp(unit) > np.ptp(parts["body"]) / 3
+    result = mm.invert(data_of(scene, sum(parts.values()) + unit), CHI, mesh=scene.mesh)
+    assert not result.body_labels[bed].any()
+    assert error(result.predicted - result.regional, parts["body"]) < 0.25
+
+
+def test_a_modulus_over_a_strong_regional_gives_the_body_alone(ground):
+    scene, _ = ground
+    own = mm.synthetic.make_data(
+        scene.mesh, CHI * scene.true, scene.stations, FIELD, kind="components"
+    ).dclean.reshape(-1, 3)
+    regional = (60, -90, 150) + (scene.stations - (700, 700, 50)) * (0.05, 0.03, -0.08)
+    values = np.linalg.norm(own + regional, axis=1) + np.random.default_rng(0).normal(
+        0, 1, len(own)
+    )
+    data = Data(survey_of([mm.ModulusReceiver(scene.stations)]), values, noise_floor=2.0)
+    result = mm.invert(data, CHI, mesh=scene.mesh)
+    assert len(result.bodies) == 1
+    assert scene.overlap(result.level_set) > 0.5
+    assert result.r_squared > 0.99
+
+
 def test_a_weak_rock_that_fits_the_host_does_not_rule_out_the_true_one(ground):
     scene, parts = ground
     cells = mm.synthetic.voxelize(

@@ -13,6 +13,7 @@ from simpeg import maps
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
+from simpeg_magmodulus._basics import memory
 from simpeg_magmodulus._numerics.sensitivity import choice
 from simpeg_magmodulus._numerics.sensitivity.engine import CHANNELS
 from simpeg_magmodulus._numerics.sensitivity.geometry import Geometry
@@ -299,3 +300,18 @@ def test_a_job_that_cannot_fit_is_refused_with_the_estimate():
     )
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB.*engine='auto'"):
         components(mesh, survey, "svd").engine_info()
+
+
+def test_free_memory_can_refuse_an_engine_but_not_choose_one(monkeypatch):
+    mesh = TensorMesh([[(25, 60)], [(25, 60)], [(25, 20)]], "00N")
+    stations = np.random.default_rng(0).uniform((0, 0, 150), (1500, 1500, 150), (20_000, 3))
+
+    def chosen():
+        survey = survey_of([magnetics.Point(stations)])
+        return mm.Simulation3DComponents(mesh, survey, chi=np.ones(mesh.n_cells)).engine_info()
+
+    usual = chosen()
+    assert usual["engine"] == "fft"
+    monkeypatch.setattr(memory, "available_memory", lambda: usual["memory"] / 2)
+    with pytest.raises(MemoryError, match=r"'fft' engine.*engine='direct'"):
+        chosen()

@@ -18,8 +18,11 @@ from simpeg_magmodulus._fitting.posterior.sampling import make_atlas, sketches_a
 from simpeg_magmodulus._fitting.posterior.state import Model, Point, filled, residual_of
 from simpeg_magmodulus._numerics.pieces import geometry as g
 from simpeg_magmodulus._numerics.pieces.draws import N_WAVES, Draws, holders
-from simpeg_magmodulus._numerics.pieces.field import piece_field
+from simpeg_magmodulus._numerics.pieces.field import field_at, piece_field
+from simpeg_magmodulus._numerics.pieces.filling import filling
+from simpeg_magmodulus._numerics.pieces.geometry import VOLUME
 from simpeg_magmodulus._workflow.inputs.material import check_material
+from simpeg_magmodulus._workflow.inputs.problem import prepare
 from simpeg_magmodulus._workflow.posterior.invert import prepare_posterior
 from simpeg_magmodulus._workflow.posterior.model import make_setting
 from small import FIELD, direction, error, prism_matrix, survey_of
@@ -178,3 +181,32 @@ def test_on_scenes_from_the_prior_the_ranks_of_the_truth_are_uniform():
         errors.append((np.median(found[:, -1]), value[-1]))
     assert min(stats.kstest(np.array(ranks), "uniform").pvalue) > 0.003
     assert stats.spearmanr(errors).statistic > 0.6  # the data did tell the moment
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pieces_cells_have_its_volume_and_its_field(small, seed):
+    setting, rng = (
+        make_setting(prepare(small.tmi, mesh=small.mesh), 0.05, 1, ""),
+        np.random.default_rng(seed),
+    )
+    row = 0.5 * rng.standard_normal(p.N_COORDINATES)
+    row[[p.EAST, p.NORTH, p.DEPTH, p.SIZE, p.HOST]] = 0, 0, 1.2, 1.2, -1
+    pieces, grid = (
+        p.make_pieces(setting.prior, row[None], np.zeros(p.N_SHARED)),
+        mm.LevelSetMap(small.mesh, 1.0).grid,
+    )
+    cells, shares = filling(pieces[0], grid)
+    assert shares.sum() * 25**3 == pytest.approx(pieces[0, VOLUME], rel=0.03)
+    stations, names = (
+        small.stations[:100],
+        ["bx", "by", "bz", "bxx", "bxy", "bxz", "byy", "byz", "bzz"],
+    )
+    matrix = prism_matrix(
+        small.mesh,
+        survey_of([magnetics.Point(stations, names)]),
+        np.isin(np.arange(small.mesh.n_cells), cells),
+    )
+    expected = (0.05 * matrix @ shares).reshape(-1, 9)
+    found = field_at(pieces, setting.prior.ground, stations - setting.origin, 1.0, True)
+    assert error(found[:, :3], expected[:, :3]) < 0.04
+    assert error(found[:, 3:], expected[:, 3:]) < 0.06

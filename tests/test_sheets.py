@@ -229,8 +229,16 @@ def test_compact_bodies_are_no_sheets_and_a_round_one_has_no_plane(small, invert
     ]
 
 
-def test_a_large_deep_lump_does_not_keep_a_dyke_from_being_sought(monkeypatch):
-    """In this host the level set ends as one lump of 3,000 cells, which explains little."""
+@pytest.mark.parametrize(("bottom", "is_open"), [(-200, False), (-2000, True)])
+def test_only_a_bottom_that_the_data_miss_is_open(bottom, is_open):
+    deep = TensorMesh([[(25, 4)], [(25, 4)], [(25, 80)]], "CCN")
+    z = deep.cell_centers[:, 2]
+    pipe = CHI * ((z > bottom) & (z < -75))
+    data = mm.synthetic.make_data(deep, pipe, PLACES, FIELD, kind="tmi", noise=0.01)
+    assert mm.invert(data, CHI, topography=PLACES * [1, 1, 0]).bodies["open_below"][0] == is_open
+
+
+def test_a_dyke_in_a_magnetic_host_is_a_sheet(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
     scene = importlib.import_module("sheets").make("dyke", 100, host=True)
     body = mm.invert(scene.data, scene.susceptibility, **scene.options).bodies.iloc[0]

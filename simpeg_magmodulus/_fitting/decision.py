@@ -38,7 +38,8 @@ def has_pieces(misfit: Misfit) -> bool:
 def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) -> None:
     """Make the most probable targets the state's bodies, and the host rock part of its background.
 
-    Without `births`, the bodies that there are can only change, join or go.
+    Without `births`, the bodies that there are can only change, join or go. If the ground proves
+    to hold nothing but the targets, the free forms stay: they can follow what pieces cannot.
     """
     grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
     bodies = misfit.bodies()[: _PROPOSED if births else None]
@@ -46,6 +47,8 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         row_like(setting, grid.centres(b.cells), b.filled, b.volume * grid.size**3, vector)
         for b, vector in ((body, vector_of(misfit, body)) for body in bodies)
     ]
+    state.memory["background"]["former"] = misfit.anomaly
+    before = replace(state, bodies=dict(state.bodies))
     point = ascend(
         setting, rows, np.random.SeedSequence(seed).generate_state(1)[0], births, significance
     )
@@ -63,6 +66,13 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     if setting.prior.one_direction and len(applied):
         state.magnetization = angles(applied[0, g.M_X : g.M_Z + 1])
     adopt(misfit, found, [])
+    misfit.fit_regional()
+    misfit.learn_background()
+    if misfit.linear.background and misfit.linear.background.is_faint():
+        vars(state).update(vars(before))
+        state.memory["background"] = {"targets": [], "awaited": learned["awaited"]}
+        misfit.update()
+        misfit.fit_regional()
 
 
 def _setting(misfit: Misfit) -> Setting:

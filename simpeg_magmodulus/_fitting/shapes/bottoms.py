@@ -9,7 +9,7 @@ from ..misfit import Misfit
 from ..patches import Discount, PatchModel
 from .fit import GRADIENT_STEP, magnet_of
 
-_SEEN = 4.0  # noise variances: two standard deviations
+_SEEN = 9.0  # noise variances: three standard deviations
 _MOST_BODIES = 30  # the largest are tested; the others are too small to have a bottom of their own
 
 
@@ -39,5 +39,6 @@ def open_below(misfit: Misfit, bodies: list[Body]) -> np.ndarray:
         for dataset, part in zip(misfit.datasets, sensors, strict=True):
             moment = magnet_of(misfit, dataset.forward, body.label).applied * grid.size**3
             fields.append(part.field(np.c_[below, np.outer(shares, moment)][shares > 0]))
-        found[k] |= np.sum(allow(model.project(np.concatenate(fields))) ** 2) < _SEEN
+        root = allow(model.project(np.concatenate(fields)))
+        found[k] |= root @ (root + 2 * allow(model.residual)) < _SEEN
     return found

@@ -72,8 +72,11 @@ class Choice:
         for form in list(self._forms) if few else ():
             self._recast(form)
         self._settle()
-        if self._suggests_sheets():
-            self._search(bodies)
+        label = bodies[0].label if bodies else 0
+        pieces = [Body(hint.cells, hint.filled, label) for hint in self._hints]
+        if self._suggests_sheets(beads := len(bodies) > len(pieces)):
+            for starts in filter(None, [pieces, bodies if beads else []]):
+                self._search(starts)
         for form in [] if few else [form for form in self._forms if isinstance(form.of, Body)]:
             self._recast(form)
         self._prune()
@@ -95,20 +98,21 @@ class Choice:
         if len(shaped := self._shaped) > 1 - self._rigid:
             self._offer(shaped, self._fitter.run(self._setting(shaped), self.members))
 
-    def _suggests_sheets(self) -> bool:
-        """Return whether a piece was thin; or without pieces, whether solids leave any doubt."""
-        if self._hints:
-            return any(plate_like(self._fitter, hint).is_thin for hint in self._hints)
+    def _suggests_sheets(self, beads: bool) -> bool:
+        """Return whether a piece was thin, or solids leave doubt about more bodies than pieces."""
+        if any(plate_like(self._fitter, hint).is_thin for hint in self._hints):
+            return True
         thin = any(member.shape.is_thin for member in self.members)
-        return bool(self.free) or thin or self._room() == np.inf
+        return beads and (bool(self.free) or thin or self._room() == np.inf)
 
     def _room(self) -> float:
         """Return the most that other forms could pay for being there, and yet score better."""
         misfit, setting = self._model.misfit, self._setting(self._forms)
-        if misfit.noise(misfit.residual).coherent:
-            return np.inf
-        # No shape fits better than free forms that leave only noise.
+        # No shape fits much better than free forms that leave only noise.
         floor = self._fitter.misfit(setting, self._model.residual - self._cleared)
+        now = self._fitter.misfit(setting, sum(form.effect for form in self._forms))
+        if misfit.noise(misfit.residual).coherent or now < floor - 2 * self._roughness:
+            return np.inf
         return self._score(self._forms) - floor
 
     def _offer(self, old: list[_Form], fit: Fit) -> bool:
@@ -157,11 +161,10 @@ class Choice:
         fits = [self._fitter.run(setting, fit.members, _REFIT) for fit in _ranked(fits)[:_RIVALS]]
         any(self._offer([form], fit) for fit in _ranked(fits))
 
-    def _search(self, bodies: list[Body]) -> None:
+    def _search(self, starts: list[Body]) -> None:
         """Try sheets in the place of the whole group, or of the part that they stand for."""
         old = list(self._forms)
-        setting, label = self._setting(old), bodies[0].label if bodies else 0
-        starts = [Body(hint.cells, hint.filled, label) for hint in self._hints] or bodies
+        setting = self._setting(old)
         fit = find_sheets(self._fitter, setting, starts, self._room())
         if not fit.members:
             return

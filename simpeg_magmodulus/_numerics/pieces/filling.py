@@ -48,4 +48,7 @@ def filling(piece: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     cells = np.flatnonzero(filled)
     # Sampling errs by a few per cent, which must not hollow the inside out.
     inner = np.all(np.r_[filled, 1][grid.neighbours[cells]] > 0.5, axis=1) & (filled[cells] > 0.7)
-    return cells, np.where(inner, 1, np.minimum(filled[cells], 1))
+    volume, filled = filled.sum(), np.where(inner, 1, np.minimum(filled[cells], 1))
+    if (room := filled * (1 - filled)).any():
+        filled += room * np.clip((volume - filled.sum()) / room.sum(), -1, 1)
+    return cells, filled

@@ -8,8 +8,8 @@ from ..._fitting.misfit import Misfit
 from ..._numerics.ground.bad_stations import mended
 from .regional import FitRegional, free_planes
 
-# A background is sought after these epochs. Any sooner, and an anomaly that the start had missed
-# would be taken for one. So the early looks need many bodies, and keep only a strong background.
+# A background is sought after these epochs. Any sooner, and the start's own misfit would be taken
+# for one. So the early looks need many bodies, which shows that the start has fitted the ground.
 _LOOKS, _EARLY_LOOKS, _MANY_BODIES = (11, 19), (0, 4, 8), 12
 # It is learned again so many epochs later, and then held, lest it and the bodies trade for ever.
 _RELEARNING = 4, 8, 12
@@ -20,8 +20,9 @@ class FitBackground(FitRegional):
 
     It takes the place of `FitRegional`, and fits its planes too. Spikes and dropouts are set aside.
     Host rock, cover, a curved regional and a level for each line are treated as correlated noise,
-    whose covariance is learned from the residual. Every step then fits the whitened data, and
-    `RemoveSpecks` keeps only the bodies that stand out, which may be none. If the residual is
+    whose covariance is learned from the residual. Every step then fits the whitened data.
+    `SeedBodies` and `RemoveSpecks` say which bodies stand out, which may be none, and add the
+    units of host rock that they find to the background. If the residual is
     white, nothing is learned and nothing changes. Learning begins after 11 epochs, or sooner if
     there are over 12 bodies, so that a poor start can find its anomalies first.
     `regional` holds all that is not bodies.

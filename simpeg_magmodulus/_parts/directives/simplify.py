@@ -4,6 +4,7 @@ from ..._basics.checks import check_positive
 from ..._fitting.shapes.adoption import adopt
 from ..._fitting.shapes.balls import choose_balls
 from ..._fitting.shapes.choice import Choice, groups_of
+from ..._fitting.shapes.fit import Member
 from ..._numerics.levelset.bodies import Body
 from .base import LevelSetDirective, Turn, acts_at
 
@@ -73,7 +74,10 @@ class SimplifyBodies(LevelSetDirective):
         """Let each group choose beside the others as they are; return whether any has shapes."""
         misfit = self.opt.misfit
         groups = groups_of(misfit, (bodies := misfit.bodies()) + hints)
-        free, members = [b for group in groups[_MOST_GROUPS:] for b in group if b.label], []
+        free, members = (
+            [b for group in groups[_MOST_GROUPS:] for b in group if b.label],
+            list[Member](),
+        )
         for group in groups[:_MOST_GROUPS]:
             own = [body for body in group if body.label]
             if not first and not any(self.state.bodies[body.label].shape for body in own):

@@ -33,8 +33,6 @@ class _Topology(LevelSetDirective):
         births = any(isinstance(one, SeedBodies) for one in self.inversion.directiveList.dList)
         decide(misfit, self.opt.random_seed, births, self.significance)
         self.state.last_edit = self.state.epoch
-        misfit.fit_regional()
-        misfit.learn_background()
         self.opt.update()
         return True
 

@@ -99,13 +99,16 @@ def _disagreement(survey: Survey, dataset: Dataset, misfit: Misfit) -> list[str]
     """Return a warning if a survey asks for a much stronger or weaker field than the bodies'."""
     linear, span = misfit.linear, dataset.span
     basis, field = linear.basis(misfit.weights), np.zeros(len(misfit.anomaly))
-    field[span] = (misfit.weights * misfit.anomaly)[span]
+    # If the surveys could agree on no body, those that the level set had found will show why.
+    held = misfit.anomaly.any()
+    former = misfit.state.memory.get("background", {}).get("former", field)
+    field[span] = (misfit.weights * (misfit.anomaly if held else former))[span]
     field = linear.whiten(field)
     field -= basis @ (field @ basis)
     if not (energy := field @ field):
         return []
-    factor = 1 - field @ misfit.residual / energy
-    noises = misfit.noises(misfit.residual + (factor - 1) * field)
+    factor = held - field @ misfit.residual / energy
+    noises = misfit.noises(misfit.residual + (factor - held) * field)
     error = np.sqrt(noises[misfit.datasets.index(dataset)].variance / energy)
     if 1 / _FACTOR < factor < _FACTOR or abs(factor - 1) < _SURE * error:
         return []
