@@ -17,6 +17,7 @@ import simpeg_magmodulus as mm
 from harness import main, record, table, together
 from measures import FOLDER, Scene, load_model, score, touched, voxels
 from odds import drill, pooled, ranges_held, tally
+from page import KINDS
 from simpeg_magmodulus._fitting.posterior.prior import draw, make_pieces
 from simpeg_magmodulus._numerics.pieces.draws import Draws, holders, random_waves
 from simpeg_magmodulus._numerics.pieces.geometry import IS_TARGET
@@ -28,18 +29,7 @@ from surveys import MINE_WINDOW
 
 FIRST_SEED = 200
 OTHERS = "do27", "flinflon", "pinga_complex", "camp_serpentinite", "tle_dyke_sill_batholith"
-# Each kind of scene: its title, and how many there are.
-KINDS = {
-    "strata": ("Strata", 10),
-    "implants": ("Implants in real lines", 6),
-    "misjudged": ("Strata, susceptibility misjudged", 4),
-    "remanent": ("Strata, remanent targets", 4),
-    "modulus": ("Strata, modulus data", 4),
-    "remanent_modulus": ("Strata, modulus of remanent targets", 4),
-    "others": ("Other people's models", len(OTHERS)),
-    "quiet": ("Strata's targets in quiet ground", 3),
-    "paper": ("The paper's five cases", 5),
-}
+COUNTS = {"strata": 10, "implants": 6, "others": 5, "quiet": 3, "paper": 5, "barren": 5}  # else 4
 
 
 def scene_of(kind, number):
@@ -96,7 +86,7 @@ def measure(kind, number):
 
 @cache
 def measured(kind):
-    return together(measure, [(kind, number) for number in range(KINDS.get(kind, (0, 5))[1])])
+    return together(measure, [(kind, number) for number in range(COUNTS.get(kind, 4))])
 
 
 def keep(name, figures):
@@ -185,7 +175,7 @@ def picture():
         said, share = pooled([run["tally"] for run in measured(kind)]).calibration(
             np.linspace(0, 1, 11)
         )
-        right.plot(said, share, marker, markersize=4, label=KINDS[kind][0])
+        right.plot(said, share, marker, markersize=4, label=KINDS[kind])
     right.set(xlabel="Chance that we gave", ylabel="Share that was target", aspect="equal")
     right.set_title("Do the chances come true?", fontsize="medium")
     right.legend(frameon=False, fontsize="small")

@@ -27,9 +27,10 @@ from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
 from harness import RELEASE, alone, at_release, compiled, main, peak_memory, table
-from measures import FOLDER, Scene, score, voxels
+from measures import FOLDER, score, voxels
 from scenes import MESH, SUSCEPTIBILITY, TROUBLES, ground_scene
-from shapes import best_threshold, coarsened, sparse_model
+from shapes import coarsened, sparse_model
+from strata import strata_scene
 from surveys import MINE_WINDOW
 
 MINE = 456_200, 7_556_500
@@ -201,31 +202,31 @@ def ground_run(seed):
     return figures | {"mesh": result.mesh, "deviations": result.standard_deviation}
 
 
-def peer_ground_run(seed, mesh, deviations):
-    """SimPEG fits no regional and drops no spike, so it is given the data without them."""
-    ground = ground_scene(seed)  # which also compiles its kernels
-    data = ground.data("targets", "noise", "host", "cover", "levels")
-    plane = np.column_stack([np.ones(data.nD), ground.stations[:, :2]])
-    data.dobs -= plane @ np.linalg.lstsq(plane, data.dobs)[0]
-    options = {"topography": ground.topography}
-    scene = Scene(data, SUSCEPTIBILITY, options, voxels(MESH, ground.true), {})
-    seconds, model = timed(lambda: sparse_model(scene, mesh, deviations))
-    figures = {"seconds": seconds, "memory": peak_memory(), "cells": mesh.n_cells}
-    return figures | score(best_threshold(scene, mesh, model), scene.true, scene.stations)._asdict()
+def strata_run(seed, posterior=False):
+    scene, work = strata_scene(seed), mm.invert_posterior if posterior else mm.invert
+    seconds, found = timed(
+        lambda: work(scene.data, scene.susceptibility, progress=False, **scene.options)
+    )
+    result = found.result if posterior else found
+    return {"seconds": seconds, "mesh": result.mesh, "deviations": result.standard_deviation}
 
 
-def real_ground():
-    """SimPEG on coarser cells, as its users would run it; in the last scene also on our mesh."""
-    for seed in range(4):
-        ours = now(ground_run, seed)
-        meshes = {"SimPEG, on our mesh": ours["mesh"]} if seed == 3 else {}
-        meshes["SimPEG, on coarser cells"] = coarsened(ours["mesh"])
-        runs = {
-            name: alone(peer_ground_run, seed, mesh, ours["deviations"])
-            for name, mesh in meshes.items()
-        }
-        columns = {"cells": ",d", "overlap": ".2f", "false_bodies": "d"}
-        compare(f"Three bodies in real ground, seed {seed}", runs | {"Now": ours}, **columns)
+def peer_strata_run(seed, mesh, deviations):
+    scene = strata_scene(seed)  # which also compiles its kernels
+    plane = np.column_stack([np.ones(scene.data.nD), scene.stations[:, :2]])
+    scene.data.dobs -= plane @ np.linalg.lstsq(plane, scene.data.dobs)[0]
+    return timed(lambda: sparse_model(scene, coarsened(mesh), deviations))[0]
+
+
+def strata():
+    rows = []
+    for seed in 200, 201:
+        ours, odds = now(strata_run, seed), now(strata_run, seed, True)["seconds"]
+        theirs = alone(peer_strata_run, seed, ours["mesh"], ours["deviations"])
+        times = [f"{t:.0f} s, {t / theirs:.2f}" for t in (ours["seconds"], odds)]
+        rows.append([seed, f"{theirs:.0f} s", *times])
+    header = ["Seed", "SimPEG", "`invert`; of SimPEG's", "`invert_posterior`; of SimPEG's"]
+    table("Strata against SimPEG", header, rows)
 
 
 def race(count, full):
@@ -299,5 +300,5 @@ def compiling():
 
 
 if __name__ == "__main__":
-    parts = case_1, case_1_simpeg, mine, real_ground, batches, kernels, compiling
+    parts = case_1, case_1_simpeg, mine, strata, batches, kernels, compiling
     main({part.__name__: part for part in parts})

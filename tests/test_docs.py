@@ -83,19 +83,16 @@ def test_the_code_on_a_page_runs(page):
             assert (out / "holes.csv").exists() == ("--holes" in words)
 
 
-def test_the_readme_gives_the_figures_that_the_benchmark_kept():
-    figures = json.loads((ROOT / "benchmarks/figures.json").read_text("utf-8"))
-    readme, page = (
-        (ROOT / name).read_text("utf-8") for name in ("README.md", "docs/benchmarks.md")
-    )
-    rows = re.findall(r"^\| ([^|]+) \| (\S+) \| (\S+) \| (\S+) / (\S+) \|$", readme, re.M)
-    assert len(rows) >= 2
-    for title, *values in rows:
-        kept = figures[re.search(rf"\| {title} \(`(\w+)`\)", page)[1]]
-        expected = [kept["overlap"], kept["invert"], kept["said"][-1], kept["true"][-1]]
-        assert list(map(float, values)) == expected
+def test_the_pages_give_the_figures_that_the_benchmarks_kept():
+    page = runpy.run_path(str(ROOT / "benchmarks/page.py"))
+    for path in page["PAGES"]:
+        text = path.read_text("utf-8")
+        assert page["filled"](text) == text, f"{path.name} is stale: run benchmarks/page.py"
+        assert page["filled"](spoiled := text.replace("| 0.", "| 1.")) != spoiled
+    holes = json.loads((ROOT / "benchmarks/figures.json").read_text("utf-8"))["holes"]
+    readme = (ROOT / "README.md").read_text("utf-8")
     told = re.search(r"(\d+) of 30.* given (\S+) to hit, and (\S+) did", readme).groups()
-    assert list(map(float, told)) == [figures["holes"][k] for k in ("targets_hit", "said", "true")]
+    assert list(map(float, told)) == [holes[k] for k in ("targets_hit", "said", "true")]
 
 
 @pytest.mark.parametrize(

@@ -229,13 +229,14 @@ def test_compact_bodies_are_no_sheets_and_a_round_one_has_no_plane(small, invert
     ]
 
 
-@pytest.mark.parametrize(("bottom", "is_open"), [(-200, False), (-2000, True)])
-def test_only_a_bottom_that_the_data_miss_is_open(bottom, is_open):
-    deep = TensorMesh([[(25, 4)], [(25, 4)], [(25, 80)]], "CCN")
-    z = deep.cell_centers[:, 2]
-    pipe = CHI * ((z > bottom) & (z < -75))
-    data = mm.synthetic.make_data(deep, pipe, PLACES, FIELD, kind="tmi", noise=0.01)
-    assert mm.invert(data, CHI, topography=PLACES * [1, 1, 0]).bodies["open_below"][0] == is_open
+@pytest.mark.parametrize(("width", "bottom"), [(4, -2000), (10, -200)], ids=["pipe", "block"])
+def test_a_pipe_is_open_below_and_a_block_is_not(width, bottom):
+    deep = TensorMesh([[(25, width)], [(25, width)], [(25, 80)]], "CCN")
+    chi = CHI * ((deep.cell_centers[:, 2] > bottom) & (deep.cell_centers[:, 2] < -75))
+    data = mm.synthetic.make_data(deep, chi, PLACES, FIELD, kind="tmi", noise=0.02)
+    result = mm.invert(data, CHI, topography=PLACES * [1, 1, 0])
+    assert result.bodies["bottom"][0] > result.mesh.nodes_z[2]
+    assert result.bodies["open_below"][0] == (bottom < -1000)
 
 
 def test_a_dyke_in_a_magnetic_host_is_a_sheet(monkeypatch):

@@ -13,7 +13,7 @@ from .state import Model, Point, point_of
 _ROUNDS = 3  # of background and jumps in turn
 _REFUSALS = 2  # of births, which end a round's search
 #: A false body costs a drill hole, so a target must be this much more probable than host rock in
-#: its place.
+#: its place, and than nothing.
 ODDS = 50.0
 
 
@@ -24,7 +24,7 @@ def ascend(
 
     With `births` it starts from barren ground, and those bodies are only proposed. Each jump has
     its own random numbers, so that one close call does not change the others. In the end a
-    target must raise twice the log evidence by `significance`.
+    target also pays `significance`, in twice the log evidence.
     """
     observations, point = setting.observations, point_of(() if births else bodies)
     model, variances = Model(setting.prior, observations.plain), None
@@ -55,5 +55,5 @@ def _fails(climb: Climb, k: int, significance: float) -> bool:
     climb.needed = -math.log(ODDS)
     if climb.point.rows[k, HOST] >= 0 or climb.flip(k):
         return False
-    climb.needed = -significance / 2
+    climb.needed -= significance / 2
     return climb.death(k)

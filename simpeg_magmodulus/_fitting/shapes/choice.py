@@ -20,6 +20,7 @@ _LINK = 1.2  # bodies within this many distances from the stations of each other
 _NEIGHBOURS = 6  # other bodies that may deform meanwhile
 _GLANCE, _REFIT = 4, 20  # iterations to rank the solids, and to finish the best
 _RIVALS = 3  # of them
+_MOST_TRIED = 12  # forms of a group, one by one
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,8 @@ class Choice:
         if self._suggests_sheets(beads := len(bodies) > len(pieces)):
             for starts in filter(None, [pieces, bodies if beads else []]):
                 self._search(starts)
-        for form in [] if few else [form for form in self._forms if isinstance(form.of, Body)]:
+        left = [form for form in self._forms if isinstance(form.of, Body)]
+        for form in [] if few else left[:_MOST_TRIED]:
             self._recast(form)
         self._prune()
 
@@ -87,15 +89,16 @@ class Choice:
         for form in self._shaped:
             self._recast(form)
         self._prune()
-        self._rigid = True
-        self._settle()
+        self._rigid = True  # the free forms will not in fact move
+        self._settle(least=1)
 
     @property
     def _shaped(self) -> list[_Form]:
         return [form for form in self._forms if isinstance(form.of, Member)]
 
-    def _settle(self) -> None:
-        if len(shaped := self._shaped) > 1 - self._rigid:
+    def _settle(self, least: int = 2) -> None:
+        """Fit the shapes together, if there are so many."""
+        if len(shaped := self._shaped) >= least:
             self._offer(shaped, self._fitter.run(self._setting(shaped), self.members))
 
     def _suggests_sheets(self, beads: bool) -> bool:
@@ -159,7 +162,9 @@ class Choice:
         shapes += solids_like(*moments, volume, grid.size)
         fits = [self._fitter.run(setting, [Member(shape, now.label)], _GLANCE) for shape in shapes]
         fits = [self._fitter.run(setting, fit.members, _REFIT) for fit in _ranked(fits)[:_RIVALS]]
-        any(self._offer([form], fit) for fit in _ranked(fits))
+        for fit in _ranked(fits):
+            if self._offer([form], fit):
+                return
 
     def _search(self, starts: list[Body]) -> None:
         """Try sheets in the place of the whole group, or of the part that they stand for."""
@@ -192,7 +197,7 @@ class Choice:
             for hint in self._hints
             if self._forms
         ]
-        for form in sorted(self._forms, key=_strength):
+        for form in sorted(self._forms, key=_strength)[:_MOST_TRIED]:
             if form not in judged and (self._may_vanish or len(self._forms) > 1):
                 self._offer([form], self._fitter.run(self._setting([form]), []))
 
@@ -230,15 +235,20 @@ def _points(misfit: Misfit, cells: np.ndarray) -> np.ndarray:
     return misfit.grid.centres(cells[:: 1 + len(cells) // 300])
 
 
-def groups_of(misfit: Misfit, bodies: list[Body]) -> list[list[Body]]:
-    """Return the groups of neighbouring bodies of one rock. Those of label 0 suit any rock."""
-    points, stations = [_points(misfit, body.cells) for body in bodies], KDTree(misfit.places)
+def groups_of(misfit: Misfit, bodies: list[Body], hints: list[Body]) -> list[list[Body]]:
+    """Return the groups of neighbours of one rock. A hint has that of the body nearest it."""
+    parts, stations = bodies + hints, KDTree(misfit.places)
+    points = [_points(misfit, part.cells) for part in parts]
     trees, far = list(map(KDTree, points)), [np.median(stations.query(at)[0]) for at in points]
-    records = [record_of(misfit, body.label) for body in bodies]
-    links = np.zeros((len(points),) * 2, bool)
-    for i, j in zip(*np.triu_indices(len(points), 1), strict=True):
-        reach, first, second = _LINK * (far[i] + far[j]) / 2, records[i], records[j]
-        if (first.rock, first.susceptibility) == (second.rock, second.susceptibility):
+    rocks = [(r.rock, r.susceptibility) for r in (record_of(misfit, b.label) for b in parts)]
+    for k in range(len(bodies), len(parts)) if bodies else ():
+        rocks[k] = rocks[
+            np.argmin([np.median(t.query(points[k])[0]) for t in trees[: len(bodies)]])
+        ]
+    links = np.zeros((len(parts),) * 2, bool)
+    for i, j in zip(*np.triu_indices(len(parts), 1), strict=True):
+        if rocks[i] == rocks[j]:
+            reach = _LINK * (far[i] + far[j]) / 2
             links[i, j] = trees[i].query(points[j], distance_upper_bound=reach)[0].min() < reach
     count, numbers = connected_components(links, directed=False)
-    return [[bodies[k] for k in np.flatnonzero(numbers == n)] for n in range(count)]
+    return [[parts[k] for k in np.flatnonzero(numbers == n)] for n in range(count)]

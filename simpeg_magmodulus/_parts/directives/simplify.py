@@ -8,7 +8,7 @@ from ..._fitting.shapes.fit import Member
 from ..._numerics.levelset.bodies import Body
 from .base import LevelSetDirective, Turn, acts_at
 
-_MOST_GROUPS = 30  # which limits the work
+_MOST_BODIES, _MOST_GROUPS = 150, 30  # which limit the work; a few dykes make that many beads
 
 
 @acts_at(Turn.SIMPLIFY)
@@ -19,8 +19,8 @@ class SimplifyBodies(LevelSetDirective):
     fills that gap with the roundest shape: it breaks a thin sheet into beads. So each body is
     fitted with a sphere, a cube, ellipsoids, prisms and a plate, and each group of neighbours with
     plates that are split, joined and bent. A form takes another's place, or a body goes, if that
-    raises the evidence. Shapes stay underground and honour the drill holes. The 30 groups with the
-    largest bodies are tried.
+    raises the evidence. Shapes stay underground and honour the drill holes. The 150 largest bodies
+    are tried, in at most 30 groups.
 
     If `EstimateMagnetization` gives each body its own direction, small and dim bodies then give way
     to a ball for each compact object in the data, provided that this is more probable.
@@ -73,18 +73,17 @@ class SimplifyBodies(LevelSetDirective):
     def _choose(self, hints: list[Body], first: bool) -> bool:
         """Let each group choose beside the others as they are; return whether any has shapes."""
         misfit = self.opt.misfit
-        groups = groups_of(misfit, (bodies := misfit.bodies()) + hints)
-        free, members = (
-            [b for group in groups[_MOST_GROUPS:] for b in group if b.label],
-            list[Member](),
-        )
+        bodies, members = misfit.bodies(), list[Member]()
+        groups = groups_of(misfit, bodies[:_MOST_BODIES], hints)
+        free = [body for group in groups[_MOST_GROUPS:] for body in group if body.label]
+        free += bodies[_MOST_BODIES:]
         for group in groups[:_MOST_GROUPS]:
             own = [body for body in group if body.label]
             if not first and not any(self.state.bodies[body.label].shape for body in own):
                 free += own
                 continue
             choice = Choice(misfit, own, [b for b in group if not b.label], self.tolerance)
-            choice.explore() if first else choice.review()
+            (choice.explore if first else choice.review)()
             free, members = free + choice.free, members + choice.members
         if members or len(free) < len(bodies):
             adopt(misfit, free, members)

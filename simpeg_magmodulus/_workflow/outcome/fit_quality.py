@@ -5,6 +5,7 @@ import numpy as np
 from ..._basics.errors import UnexplainedAnomalyError
 from ..._fitting.background import OVER
 from ..._fitting.misfit import Misfit
+from ..._numerics.arrays import r_squared
 from ..._parts.survey import layout_of
 from ..._results.result import Result
 from ..inputs.problem import Problem
@@ -79,7 +80,7 @@ def warnings_about_fit(problem: Problem, misfit: Misfit, result: Result) -> list
     settled = 0 < count <= _FEW and explained > _WELL
     told = Diagnosis(0.0, "") if settled else _second_opinion(problem)
     share, advice = told.share, told.advice
-    if explained < _NOTHING and share > _DOMINANT and advice:
+    if max(explained, _formerly(misfit)) < _NOTHING and share > _DOMINANT and advice:
         text = f"No body of this magnetization explains the data. {advice}"
         error = UnexplainedAnomalyError(text)
         error.result = result
@@ -88,12 +89,20 @@ def warnings_about_fit(problem: Problem, misfit: Misfit, result: Result) -> list
     if count:
         found = _about_residual(misfit, result)
     elif advice or missed:
-        found = ["There is no significant body of this magnetization."]
+        found = ["The data are not fitted: there is no significant body of this magnetization."]
     else:
         found = [_about_nothing(misfit, share)]
     if advice and count and not found:
         found = [f"The data are not fitted: the bodies explain {explained:.0%} of the variance."]
     return found + [advice] * bool(advice) + missed
+
+
+def _formerly(misfit: Misfit) -> float:
+    """Return the share of the variance that the level set explained before the posterior ruled."""
+    if (former := misfit.state.memory.get("background", {}).get("former")) is None:
+        return 0.0
+    anomaly = misfit.observed - misfit.state.plane
+    return r_squared(anomaly - anomaly.mean(), former - former.mean())
 
 
 def _second_opinion(problem: Problem) -> Diagnosis:
