@@ -29,13 +29,13 @@ def published(case, seed):
     return level_set, last["n_bodies"], last["volume"], problem.dpred
 
 
-def one_case(number, seed):
+def one_case(number, seed, slow):
     case = mm.synthetic.case(number, random_seed=seed)
     runs = {}
     for name, options in {
         "Defaults": {},
         "`simplify=False`": {"simplify": False},
-        **({} if seed else {'`engine="svd"`': {"engine": "svd"}}),
+        **({} if seed or slow else {'`engine="svd"`': {"engine": "svd"}}),
     }.items():
         result = mm.invert(
             case.data, case.susceptibility, mesh=case.mesh, progress=False, **options
@@ -46,7 +46,7 @@ def one_case(number, seed):
             result.bodies["volume"].sum(),
             result.predicted,
         )
-    if not seed:
+    if slow:
         runs["Algorithm 1 as published"] = published(case, seed)
     volume, clean = np.count_nonzero(case.true_model) * 25**3, case.data.dclean
     scores = {
@@ -62,9 +62,19 @@ def one_case(number, seed):
 
 
 def cases():
-    found = together(one_case, list(product(CASES, SEEDS)))
+    found = together(one_case, list(product(CASES, SEEDS, [False])))
+    summarize("The five cases", found, found[0][0])
+
+
+def algorithm_1():
+    found = together(one_case, list(product(CASES, [0], [True])))
+    summarize("Algorithm 1", found, ["Algorithm 1 as published"])
+    draw_sections(found)
+
+
+def summarize(title, found, names):
     rows = []
-    for name in found[0][0]:
+    for name in names:
         scores = np.reshape([run[0][name] for run in found if name in run[0]], (len(CASES), -1, 4))
         cells = [f"{s.mean():.2f}" for s in scores[:, :, 0]]
         worst = [f"{scores[..., k].max():.1%}" for k in (2, 3)]
@@ -78,8 +88,7 @@ def cases():
             ]
         )
     header = ["", *CASES, "Mean", "Right count", "Volume error", "Data error"]
-    table("The five cases", header, rows)
-    draw_sections(found[:: len(SEEDS)])
+    table(title, header, rows)
 
 
 def draw_sections(found):
@@ -271,4 +280,9 @@ def ensembles():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (cases, random, total_field, direction, ensembles)})
+    main(
+        {
+            part.__name__: part
+            for part in (cases, algorithm_1, random, total_field, direction, ensembles)
+        }
+    )

@@ -45,7 +45,7 @@ _CONTRAST = 2.0  # the background over the bodies may by chance be this many tim
 # The ground's activity is measured at spacings above this many of the shallowest layer's depths,
 # where host rock outweighs cover, from so many predictions around; and is this share the usual one.
 _HOST_SCALE, _AROUND, _USUAL = 1.5, 50, 0.3
-_FAINT = 0.03  # of the bodies' field: what no piece can match
+_FAINT = 0.05  # of the pieces' field: about what they, and then their cells, fail to match
 _SAMPLE = 2000  # stations, for their usual spacing
 _PATCH_DEPTH = 1.0  # a mean over a patch is like a reading this many of its radii higher
 _STEEPEST = 1500  # data, from which errors in position are learned
@@ -328,12 +328,13 @@ class Background:
             parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
         return sum(parts, sp.diags(white, format="csr")) if parts else None
 
-    def is_faint(self) -> bool:
-        """Return whether it is no more than the bodies' own texture may be."""
+    def is_faint(self, envelope: np.ndarray) -> bool:
+        """Return whether it is no more than the texture of rock whose field has this strength."""
         return all(
             terms.slips is None
-            and variances[LEVEL : terms.layers.stop].sum() < _FAINT**2 * np.mean(terms.envelope**2)
-            for _, terms, variances in self._active
+            and variances[LEVEL : terms.layers.stop].sum()
+            < _FAINT**2 * np.mean(envelope[channel.data] ** 2)
+            for channel, terms, variances in self._active
         )
 
     def correlated_part(self, residual: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ from .._numerics.sensitivity.geometry import angles
 from .directions import UNKNOWN, vector_of
 from .gravity import GravityForward
 from .labels import new_label
-from .misfit import Dataset, Misfit
+from .layout import Layout
+from .misfit import Misfit
 from .posterior.ascent import ascend
 from .posterior.observations import Survey
 from .posterior.prior import REGIONAL, make_pieces
@@ -39,7 +40,7 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     """Make the most probable targets the state's bodies, and the host rock part of its background.
 
     Without `births`, the bodies that there are can only change, join or go. If the ground proves
-    to hold nothing but the targets, the free forms stay: they can follow what pieces cannot.
+    to hold nothing but the pieces, the free forms stay: they can follow what pieces cannot.
     """
     grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
     bodies = misfit.bodies()[: _PROPOSED if births else None]
@@ -54,7 +55,9 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     )
     pieces = make_pieces(setting.prior, *point)
     is_target, learned = pieces[:, g.IS_TARGET] > 0, state.memory["background"]
-    learned["units"] = [_field(setting, point, pieces[~is_target], d) for d in misfit.datasets]
+    hosts = [_field(setting, pieces[~is_target], d.layout) for d in misfit.datasets]
+    pairs = list(zip(hosts, misfit.datasets, strict=True))
+    learned["units"] = [field + _regional(setting, point, d.layout) for field, d in pairs]
     applied = make_pieces(setting.prior._replace(demagnetization=False), *point)[is_target]
     found, first = [], new_label(state)
     for label, piece in enumerate(applied, first):
@@ -68,7 +71,8 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     adopt(misfit, found, [])
     misfit.fit_regional()
     misfit.learn_background()
-    if misfit.linear.background and misfit.linear.background.is_faint():
+    envelope = np.concatenate([d.layout.envelope(d.field + field) for field, d in pairs])
+    if misfit.linear.background and misfit.linear.background.is_faint(envelope):
         vars(state).update(vars(before))
         state.memory["background"] = {"targets": [], "awaited": learned["awaited"]}
         misfit.update()
@@ -125,13 +129,16 @@ def _record(misfit: Misfit, setting: Setting, piece: np.ndarray) -> BodyState:
     return record
 
 
-def _field(setting: Setting, point: Point, units: np.ndarray, dataset: Dataset) -> np.ndarray:
-    """Return the field of units of host rock at a survey's stations, with a modulus's regional."""
-    layout, field = dataset.layout, np.zeros_like(dataset.field)
+def _field(setting: Setting, pieces: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return the field of pieces of host rock at a survey's stations."""
+    if layout.kind != "magnetic" or not len(pieces):
+        return np.zeros((len(layout.stations), layout.n_channels))
     stations, step = layout.stations - setting.origin, _STEP * setting.cell
-    if layout.kind == "magnetic" and len(units):
-        field = field_at(units, setting.prior.ground, stations, step, layout.has_gradients)
-    regional = setting.observations.regional(stations) if layout.is_modulus else ()
-    for share, part in zip(point.shared[REGIONAL:], regional, strict=False):
-        field += share * part
-    return field
+    return field_at(pieces, setting.prior.ground, stations, step, layout.has_gradients)
+
+
+def _regional(setting: Setting, point: Point, layout: Layout) -> np.ndarray | int:
+    """Return the regional field under a modulus."""
+    parts = setting.observations.regional(layout.stations - setting.origin)
+    shares = point.shared[REGIONAL:] if layout.is_modulus else ()
+    return sum(share * part for share, part in zip(shares, parts, strict=False))

@@ -68,6 +68,11 @@ class Dataset:
         self.host: np.ndarray | None = None
 
     @property
+    def rock(self) -> np.ndarray:
+        """The field that has a texture: the bodies', and the units' if no regional is in that."""
+        return self.field + self.ground * self.layout.has_plane
+
+    @property
     def axes(self) -> np.ndarray:
         """The derivative of each datum by the field."""
         return self.layout.axes(self.layout.spread(self.field + self.ground))
@@ -164,7 +169,7 @@ class Misfit:
         if background is None or not self._may_have_background():
             return
         learned, before = self.state.memory["background"], self.value
-        envelope = np.concatenate([d.layout.envelope(d.field) for d in self.datasets])
+        envelope = np.concatenate([d.layout.envelope(d.rock) for d in self.datasets])
         background.learn(learned, self.weights, self.weighted_residual, envelope)
         if self.background_age >= _SETTLED:
             background.localize(learned, self.weights, self.weighted_residual)

@@ -27,7 +27,7 @@ TEXTURE = 0.03, 0.15  # the least and the most of a body's field that no piece c
 HIDDEN = 4.0
 _NUGGET = 0.03  # of the host rock's field: the least white noise, however smooth the readings are
 # Pieces of host rock are the strong end of the background. Where its field is under this share of
-# the pieces', their odds fall in proportion; and below the second number, as its cube.
+# the pieces', their odds fall in proportion; and below the second number they vanish.
 _HOST_FIELD, _FEW_HOSTS = 0.15, 0.02
 _BELOW = 0.45  # of the survey's width: the depth of the sources of a modulus's regional
 _FEWEST = 30  # data in a channel, below which their stated errors stand
@@ -204,7 +204,7 @@ class Observations:
             part, white[channel.data] = whitener(terms, variances, channel.sets).tocoo(), 0
             at = channel.data[part.row], channel.data[part.col]
             parts.append(sp.csr_matrix((part.data, at), (len(white),) * 2))
-        hosts *= min(hosts / _FEW_HOSTS, 1) ** 2
+        hosts *= np.exp(-(min(_FEW_HOSTS / hosts, 15) ** 2))
         white /= np.hypot(1, TEXTURE[0] * envelope * self._weights)
         return self._whitened(self.plain, sum(parts, sp.diags(white, format="csr"))), hosts, learned
 

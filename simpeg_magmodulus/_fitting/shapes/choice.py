@@ -13,8 +13,9 @@ from ..jacobian import Jacobian
 from ..misfit import Misfit
 from ..patches import PatchModel
 from .fit import PRESENCE, Fit, Member, Setting, ShapeFit, record_of
-from .sheet_search import FEW, find_sheets, plate_like
+from .sheet_search import FEW, find_sheets, plate_like, plate_through
 
+_CELLS = 2.0  # the prior standard deviation of a free form's deformations, as of a solid's place
 # These limit the work, and decide nothing.
 _LINK = 1.2  # bodies within this many distances from the stations of each other are tried together
 _NEIGHBOURS = 6  # other bodies that may deform meanwhile
@@ -138,7 +139,7 @@ class Choice:
             self._setting([f for f in forms if f not in free]), members, 0
         ).score
         if free:
-            modes = self._setting(forms).allow(np.hstack([form.modes for form in free]))
+            modes = _CELLS * self._setting(forms).allow(np.hstack([form.modes for form in free]))
             score += np.linalg.slogdet(np.eye(modes.shape[1]) + modes.T @ modes)[1]
         return score + len(free) * (PRESENCE + self._roughness)
 
@@ -153,13 +154,14 @@ class Choice:
         """Try each family of solids, and a plate, in the place of one form."""
         grid, setting, now = self._fitter.grid, self._setting([form]), form.of
         if isinstance(now, Body):
-            moments, volume = now.moments(grid), now.volume * grid.size**3
-            shapes: list[Shape] = [s for s in [plate_like(self._fitter, now)] if s.is_thin]
+            points, volumes = grid.centres(now.cells), now.filled * grid.size**3
+            moments = now.moments(grid)
         else:
             points, volumes = now.shape.geometry.samples(grid.size)
             moments = np.average(points, 0, volumes), np.cov(points.T, aweights=volumes)
-            shapes, volume = [now.shape], volumes.sum()
-        shapes += solids_like(*moments, volume, grid.size)
+        plate = plate_through(self._fitter, points, volumes, volumes.sum() / grid.size**3)
+        shapes: list[Shape] = [*solids_like(*moments, volumes.sum(), grid.size)]
+        shapes += [plate] * plate.is_thin + ([now.shape] if isinstance(now, Member) else [])
         fits = [self._fitter.run(setting, [Member(shape, now.label)], _GLANCE) for shape in shapes]
         fits = [self._fitter.run(setting, fit.members, _REFIT) for fit in _ranked(fits)[:_RIVALS]]
         for fit in _ranked(fits):

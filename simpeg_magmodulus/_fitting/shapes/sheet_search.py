@@ -28,17 +28,17 @@ _GAP = 2.5  # edges are tried as one if they come within this many distances fro
 def find_sheets(fitter: ShapeFit, setting: Setting, bodies: list[Body], room: float) -> Fit:
     """Return the most probable plates and bent sheets that cancel a setting's residual.
 
-    Thick slabs alone are not pursued. Sheets are of no use if their price is over `room`.
+    A thick slab is pursued only for many beads. Sheets are of no use if their price is over `room`.
     """
     return _Search(fitter, setting, bodies).run(room)
 
 
 def plate_like(fitter: ShapeFit, body: Body) -> Sheet:
     """Return a plate with a body's moments."""
-    return _plate(fitter, fitter.grid.centres(body.cells), body.filled, body.volume)
+    return plate_through(fitter, fitter.grid.centres(body.cells), body.filled, body.volume)
 
 
-def _plate(
+def plate_through(
     fitter: ShapeFit,
     points: np.ndarray,
     weights: np.ndarray,
@@ -92,10 +92,11 @@ class _Search:
         starts = [[plate] for plate in self._wholes()]
         if 1 < len(self.bodies) <= FEW:
             starts.append([self._plate_of(k) for k in range(len(self.bodies))])
-        if not (starts := [members for members in starts if _has_sheet(members)]):
+        beads = np.bincount(self.owners, self.filled).max() < self.filled.sum() / 3
+        if not (starts := [members for members in starts if beads or _has_sheet(members)]):
             return self._fit([])
         best = self._pruned(self._best(starts + [[one] for one in self._seeds(self._fit([]))]))
-        if not _has_sheet(best.members) or best.score - best.misfit + PRESENCE > room:
+        if not (beads or _has_sheet(best.members)) or best.score - best.misfit + PRESENCE > room:
             return best
         developed = self._developed(best)
         shapes = [member.shape for member in developed.members]
@@ -141,7 +142,7 @@ class _Search:
     def _plate(self, weights: np.ndarray, size: np.ndarray | None = None) -> Member:
         label = self.bodies[np.bincount(self.owners, weights).argmax()].label
         volume = self.filled @ (weights > 0)
-        return Member(_plate(self.fitter, self.points, weights, volume, size), label)
+        return Member(plate_through(self.fitter, self.points, weights, volume, size), label)
 
     def _plate_of(self, owner: int) -> Member:
         """Return a plate with the moments of one body."""
