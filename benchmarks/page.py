@@ -67,7 +67,7 @@ def chances(kept):
             ["Scenes", "Overlap", "True bodies met", "False bodies in all"],
             *(
                 [KINDS[k], kept[k]["invert"], kept[k]["touched"], int(kept[k]["false"])]
-                for k in list(KINDS)[:6]
+                for k in ("strata", "implants", "modulus")
             ),
         ),
         "Holes": _lines(

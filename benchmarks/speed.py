@@ -27,9 +27,9 @@ from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
 from harness import RELEASE, alone, at_release, compiled, main, peak_memory, table
-from measures import FOLDER, score, voxels
+from measures import FOLDER, Scene, score, voxels
 from scenes import MESH, SUSCEPTIBILITY, TROUBLES, ground_scene
-from shapes import coarsened, sparse_model
+from shapes import best_threshold, coarsened, sparse_model
 from strata import strata_scene
 from surveys import MINE_WINDOW
 
@@ -202,6 +202,33 @@ def ground_run(seed):
     return figures | {"mesh": result.mesh, "deviations": result.standard_deviation}
 
 
+def peer_ground_run(seed, mesh, deviations):
+    """SimPEG fits no regional and drops no spike, so it is given the data without them."""
+    ground = ground_scene(seed)  # which also compiles its kernels
+    data = ground.data("targets", "noise", "host", "cover", "levels")
+    plane = np.column_stack([np.ones(data.nD), ground.stations[:, :2]])
+    data.dobs -= plane @ np.linalg.lstsq(plane, data.dobs)[0]
+    options = {"topography": ground.topography}
+    scene = Scene(data, SUSCEPTIBILITY, options, voxels(MESH, ground.true), {})
+    seconds, model = timed(lambda: sparse_model(scene, mesh, deviations))
+    figures = {"seconds": seconds, "memory": peak_memory(), "cells": mesh.n_cells}
+    return figures | score(best_threshold(scene, mesh, model), scene.true, scene.stations)._asdict()
+
+
+def real_ground():
+    """SimPEG on coarser cells, as its users would run it; in the last scene also on our mesh."""
+    for seed in range(4):
+        ours = now(ground_run, seed)
+        meshes = {"SimPEG, on our mesh": ours["mesh"]} if seed == 3 else {}
+        meshes["SimPEG, on coarser cells"] = coarsened(ours["mesh"])
+        runs = {
+            name: alone(peer_ground_run, seed, mesh, ours["deviations"])
+            for name, mesh in meshes.items()
+        }
+        columns = {"cells": ",d", "overlap": ".2f", "false_bodies": "d"}
+        compare(f"Three bodies in real ground, seed {seed}", runs | {"Now": ours}, **columns)
+
+
 def strata_run(seed, posterior=False):
     scene, work = strata_scene(seed), mm.invert_posterior if posterior else mm.invert
     seconds, found = timed(
@@ -300,5 +327,5 @@ def compiling():
 
 
 if __name__ == "__main__":
-    parts = case_1, case_1_simpeg, mine, strata, batches, kernels, compiling
+    parts = case_1, case_1_simpeg, mine, real_ground, strata, batches, kernels, compiling
     main({part.__name__: part for part in parts})
