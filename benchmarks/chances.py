@@ -66,8 +66,7 @@ def measure(kind, number):
     posterior = sample(scene, kind)
     found = {
         "tally": tally(posterior, scene.true, scene.stations),
-        "invert": score(posterior.result, scene.true, scene.stations),
-        "touched": touched(posterior.result, scene.true),
+        "invert": _bodies_of(posterior.result, scene),
         "targets": posterior.targets["chance"].to_numpy(),
         "warned": any("not converged" in text for text in posterior.warnings),
     }
@@ -99,15 +98,36 @@ def scores(kind):
     runs = measured(kind)
     whole, each = pooled([run["tally"] for run in runs]), [run["tally"].overlap for run in runs]
     said, true = whole.calibration()
-    own, _, _, false = np.transpose([run["invert"] for run in runs])
-    figures = {"overlap": np.mean(each), "invert": own.mean()}
+    figures = {"overlap": np.mean(each)}
+    _keep_bodies(kind, [run["invert"] for run in runs])
     figures |= {"skill": whole.skill, "said": said, "true": true, "each": each}
-    figures |= {
-        "each_invert": own,
-        "false": false.sum(),
-        "touched": sum(run["touched"] for run in runs),
-    }
     keep(kind, figures | {"warned": sum(run["warned"] for run in runs)})
+
+
+def _bodies_of(result, scene):
+    found = score(result, scene.true, scene.stations)
+    return found.overlap, found.false_bodies, touched(result, scene.true)
+
+
+def _keep_bodies(kind, runs):
+    each, false, met = np.transpose(runs)
+    keep(
+        f"{kind}, invert",
+        {"overlap": each.mean(), "each": each, "false": int(false.sum()), "met": int(met.sum())},
+    )
+
+
+def _inverted(kind, number):
+    scene = scene_of(kind, number)
+    return _bodies_of(
+        mm.invert(scene.data, scene.susceptibility, progress=False, **scene.options), scene
+    )
+
+
+def bodies():
+    """`invert` alone, which is much quicker than the chances."""
+    for kind in "implants", "modulus", "others", "paper":
+        _keep_bodies(kind, together(_inverted, [(kind, k) for k in range(COUNTS.get(kind, 4))]))
 
 
 def holes():
@@ -253,5 +273,9 @@ def surveys():
 if __name__ == "__main__":
     parts = {kind: lambda kind=kind: scores(kind) for kind in KINDS}
     main(
-        parts | {part.__name__: part for part in (holes, drilled, barren, picture, prior, surveys)}
+        parts
+        | {
+            part.__name__: part
+            for part in (bodies, holes, drilled, barren, picture, prior, surveys)
+        }
     )

@@ -44,7 +44,7 @@ def chances(kept):
         "Headline": _lines(
             ["Scenes", "Overlap of the chances", "Of `invert`", "Over 0.7: said / true"],
             *(
-                [KINDS[k], kept[k]["overlap"], kept[k]["invert"], _bins(kept[k])[-1]]
+                [KINDS[k], kept[k]["overlap"], kept[f"{k}, invert"]["overlap"], _bins(kept[k])[-1]]
                 for k in HEADLINE
             ),
         ),
@@ -64,10 +64,17 @@ def chances(kept):
             ),
         ),
         "Bodies": _lines(
-            ["Scenes", "Overlap", "True bodies met", "False bodies in all"],
+            ["Scenes", "Overlap", "Of each", "True bodies met", "False bodies in all"],
             *(
-                [KINDS[k], kept[k]["invert"], kept[k]["touched"], int(kept[k]["false"])]
-                for k in ("strata", "implants", "modulus")
+                [
+                    KINDS[k],
+                    own["overlap"],
+                    ", ".join(f"{x:.2f}" for x in own["each"]),
+                    own["met"],
+                    own["false"],
+                ]
+                for k in HEADLINE[:4]
+                for own in [kept[f"{k}, invert"]]
             ),
         ),
         "Holes": _lines(

@@ -228,3 +228,14 @@ def test_a_mask_against_the_wall_has_its_surface_on_cell_faces(scale):
     phi = grid.signed_distance(np.where(mesh.cell_centers[:, 0] < 5 * scale, 1.0, -1.0))
     row = phi.reshape(mesh.shape_cells, order="F")[:, 5, 5]
     np.testing.assert_allclose(row[[0, 4, 5]] / scale, [0.5, 0.5, -0.5], atol=1e-6)
+
+
+def test_a_contact_within_a_cell_is_no_contradiction(small):
+    collar, top, base, end = ([312, 312, z] for z in (0, -107, -116, -300))
+    holes = {"inside": [[top, base]], "outside": [[collar, top], [base, end]]}
+    holes["outside"].append([[320, 320, 0], [320, 320, -300]])  # a barren hole in the same cells
+    phi, _ = small.run(small.ball(), maxIter=1, **holes)
+    held = small.mesh.closest_points_index([(312, 312, -112), (312, 312, -160)])
+    assert list(phi[held] > 0) == [True, False]
+    with pytest.raises(ValueError, match="contradict"):
+        small.run(small.ball(), maxIter=1, inside=[[top, base]], outside=[[collar, end]])

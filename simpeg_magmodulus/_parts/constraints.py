@@ -26,7 +26,7 @@ def held_cells(
             f"inside holds {within[holding].sum()} cells with stations down a hole. The field "
             "within a body is not modelled: drop those stations."
         )
-    without = without.copy()
+    without = without & ~within if _only_meet(inside, outside) else without.copy()
     without[holding] = True
     if (both := np.flatnonzero(within & without)).size:
         raise ValueError(
@@ -41,6 +41,24 @@ def held_cells(
             f"cells); the first is centred at {mesh.cell_centers[barred[0]].tolist()}."
         )
     return np.flatnonzero(within[active]), np.flatnonzero((without & free)[active])
+
+
+def _only_meet(inside: ArrayLike | None, outside: ArrayLike | None) -> bool:
+    """Return whether both are intervals, and none runs within one of the other kind.
+
+    A cell that both claim then only holds a contact, and a body passes through it.
+    """
+    first, second = (np.asarray([] if ends is None else ends, float) for ends in (inside, outside))
+    if first.ndim < 3 or second.ndim < 3:
+        return False
+    for own, other in (first, second), (second, first):
+        shares = np.linspace(0.02, 0.98, 25)[:, None]
+        for start, stop in own:
+            points = start + shares * (stop - start)
+            ways = np.linalg.norm(points[:, None, None] - other, axis=3).sum(axis=2)
+            if np.any(ways < np.linalg.norm(other[:, 1] - other[:, 0], axis=1) + 1e-6):
+                return False
+    return True
 
 
 def _mask(mesh: TensorMesh, known: ArrayLike | None, name: str) -> np.ndarray:
