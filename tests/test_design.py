@@ -1,12 +1,16 @@
 """The import direction, and the interface that later releases must keep."""
 
 import ast
+import importlib
 import inspect
+import pkgutil
 import re
 from dataclasses import fields, is_dataclass
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
+
+from numba.extending import is_jitted
 
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._command.cli import make_parser
@@ -147,3 +151,13 @@ def test_everything_public_is_documented():
     for command in commands().values():
         for action in command._actions:
             assert not action.option_strings or f"`{action.option_strings[-1]}" in flags
+
+
+def test_no_kernel_calls_one_whose_rounding_depends_on_what_was_loaded_first():
+    """Such calls made the first run after installing find other bodies than later ones."""
+    names = [m.name for m in pkgutil.walk_packages(mm.__path__, f"{mm.__name__}.")]
+    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    kernels = [k for module in modules for k in vars(module).values() if is_jitted(k)]
+    loose = [k.targetoptions for k in kernels if k.targetoptions.get("fastmath")]
+    assert len(loose) > 50
+    assert all(own.get("forceinline") or own.get("inline") == "always" for own in loose)

@@ -1,12 +1,13 @@
 """The field of a piece: Gauss's rule of dipoles, finer for the sensors that are near it."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..sensitivity.cell import f32, fast, inner, merged
+from ..sensitivity.cell import f32, fast, inner
 from .geometry import (
     BEND,
     COS,
@@ -45,6 +46,7 @@ _RUNG = math.log(1.7)  # one rule serves distances within this ratio
 _GRAVITY = 6.6743e-3  # mGal m² for each m³ of 1 g/cc
 
 
+@cache
 def _gauss_tables() -> np.ndarray:
     """Return nodes and weights for the weight (1 - t²)^exponent, by count and exponent."""
     tables = np.zeros((_MOST_POINTS + 1, len(_EXPONENTS), 2, _MOST_POINTS))
@@ -115,12 +117,12 @@ def make_sensors(
     return sensors, slots
 
 
-@merged
+@inner
 def _count(sensors: Sensors, convergence: float) -> int:
     return int(min(sensors.digits / convergence + 1.3, _MOST_POINTS))
 
 
-@merged
+@inner
 def _node(tables: np.ndarray, n: int, exponent: float, i: int) -> tuple[float, float]:
     at = exponent / _EXPONENTS[1]
     k = min(int(at), len(_EXPONENTS) - 2)

@@ -10,9 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from ..sensitivity.cell import Vector, fast, inner, merged
+from ..sensitivity.cell import Vector, fast, inner
 
 # A piece is an array with these entries, in this order, which is that of the stored format.
 # Lengths are halves, in metres. Drift, curve, bend and twist are offsets at its ends, in metres.
@@ -21,9 +20,6 @@ DRIFT_X, DRIFT_Y, CURVE_X, CURVE_Y, BEND, TWIST, TAPER, PLAN, PROFILE, VOLUME = 
 # What it is made of: its magnetization times μ₀ in nT, SI, g/cc, and 1 unless it is host rock.
 M_X, M_Y, M_Z, SUSCEPTIBILITY, DENSITY, IS_TARGET = range(18, 24)
 N_ENTRIES = 24
-
-# For Python to call, and merged into each compiled caller.
-everywhere = njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
 
 
 class Ground(NamedTuple):
@@ -44,12 +40,12 @@ def make_ground(edges: list[np.ndarray], surface: np.ndarray, mask: np.ndarray |
     return Ground(corner, spacing, cells, np.ascontiguousarray(np.pad(surface, 1, "edge"), float))
 
 
-@merged
+@inner
 def _index(at: float, count: int) -> int:
     return int(min(max(at, 0.0), count - 1.0))
 
 
-@everywhere
+@fast
 def elevation(ground: Ground, x: float, y: float) -> float:
     """Return the elevation of the ground, interpolated between the columns."""
     tops = ground.surface
@@ -61,7 +57,7 @@ def elevation(ground: Ground, x: float, y: float) -> float:
     return (1 - b) * south + b * ((1 - a) * tops[i, j + 1] + a * tops[i + 1, j + 1])
 
 
-@merged
+@inner
 def is_rock(ground: Ground, x: float, y: float, z: float) -> bool:
     """Return whether a point is where a body may be."""
     corner, spacing, mask = ground.corner, ground.spacing, ground.mask
@@ -87,13 +83,13 @@ def unit_volume(piece: np.ndarray) -> float:
     return 2 * _integral(piece[PLAN], 0.0) * _integral(2 * piece[PROFILE], 2 * piece[TAPER])
 
 
-@merged
+@inner
 def section_scale(piece: np.ndarray, w: float) -> float:
     """Return the scale of the section at a height from -1 to 1."""
     return math.exp(piece[PROFILE] * math.log(1 - w * w + 1e-12) + piece[TAPER] * w)
 
 
-@merged
+@inner
 def _middle(piece: np.ndarray, w: float) -> tuple[float, float]:
     bow = w * w - 0.25
     return (
@@ -102,13 +98,13 @@ def _middle(piece: np.ndarray, w: float) -> tuple[float, float]:
     )
 
 
-@merged
+@inner
 def _bending(piece: np.ndarray, along: float) -> float:
     t = along / piece[LENGTH]
     return piece[BEND] * (t * t - 0.25) + piece[TWIST] * t * (t * t - 0.5)
 
 
-@merged
+@inner
 def place(piece: np.ndarray, along: float, across: float, w: float) -> Vector:
     """Return the point that lies so many metres from the middle of the section at `w`."""
     x, y = _middle(piece, w)

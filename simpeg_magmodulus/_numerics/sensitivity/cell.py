@@ -21,12 +21,13 @@ _GAP, _LIFT = 2e-6, 1e-3
 _STEP = 1e-6  # of the prism's central difference: under the gap, so that it stays outside
 
 f32 = np.float32
-fast = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-# For what only compiled code calls: without the wrappers for Python it compiles sooner.
-_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inner = njit(fastmath=True, error_model="numpy", **_UNWRAPPED)
-# Typed once, then merged into each caller's machine code, which spares a hot loop the call.
-merged = njit(fastmath=True, error_model="numpy", forceinline=True, **_UNWRAPPED)
+# Each function is merged into the machine code of those that call it. A call would be bound to
+# whichever copy was loaded first, and copies round differently: a first run would not repeat.
+_MERGED: dict[str, Any] = {"fastmath": True, "forceinline": True, "no_cfunc_wrapper": True}
+fast = njit(cache=True, nogil=True, error_model="numpy", **_MERGED)
+# For what only compiled code calls: without the wrapper for Python it compiles sooner.
+_UNWRAPPED: dict[str, Any] = _MERGED | {"no_cpython_wrapper": True}
+inner = njit(error_model="numpy", **_UNWRAPPED)
 inline = njit(fastmath=True, error_model="numpy", inline="always")
 
 Vector = tuple[float, float, float]

@@ -12,7 +12,7 @@ from .cell import (
     dipole,
     dipole_slope,
     fast,
-    merged,
+    inner,
     quadrupole,
     quadrupole_slope,
 )
@@ -59,7 +59,7 @@ class DoubleEngine(StoredEngine):
         return self._direct.info()["memory"]
 
 
-@merged
+@inner
 def _entry(
     station: np.ndarray, table: np.ndarray, box: np.ndarray, along: Single | None, c: int
 ) -> Any:

@@ -7,7 +7,7 @@ a field of three channels, so that a fit treats it like any other survey.
 import numpy as np
 
 from ..._basics.threads import split
-from .cell import f32, fast, inner, merged
+from .cell import f32, fast, inner
 from .engine import ALL, Moments, Rows
 from .kernels import CHUNK
 
@@ -122,7 +122,7 @@ def _prism(x: float, y: float, z: float, size: np.ndarray) -> float:
     return total
 
 
-@merged
+@inner
 def _fill_row(
     station: np.ndarray, centres: np.ndarray, size: np.ndarray, start: int, row: np.ndarray
 ) -> np.uint64:

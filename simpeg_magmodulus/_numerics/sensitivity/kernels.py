@@ -14,7 +14,7 @@ from .cell import (
     dipole_slope,
     f32,
     fast,
-    merged,
+    inner,
     quadrupole,
     quadrupole_slope,
 )
@@ -24,7 +24,7 @@ CHUNK = 512  # cells at a time: their table and results stay in the first-level 
 _Y, _Z, _CLOSE = np.uint64(CHUNK), np.uint64(2 * CHUNK), np.uint64(3 * CHUNK)
 
 
-@merged
+@inner
 def _fill_row(
     station: np.ndarray,
     table: np.ndarray,
