@@ -1,5 +1,7 @@
 """Telling the stations down a hole from those on or above the ground."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.sparse as sp
 from scipy import ndimage
@@ -22,6 +24,12 @@ def downhole(stations: np.ndarray) -> np.ndarray:
     the ground, so each string is then followed at its own step. Holes are few and long: a sensor
     that hovers, or is read at several heights, makes strings that are short or many.
     """
+    return _downhole(np.ascontiguousarray(stations, float).tobytes()).copy()
+
+
+@lru_cache(maxsize=1)  # a run, and then each of its maps, asks about the same stations
+def _downhole(coordinates: bytes) -> np.ndarray:
+    stations = np.frombuffer(coordinates).reshape(-1, 3)
     points, inverse = np.unique(stations, axis=0, return_inverse=True)
     if len(points) < 4 or np.ptp(points[:, 2]) == 0:
         return np.zeros(len(stations), bool)

@@ -33,6 +33,7 @@ class Limits:
         self._grid = grid
         layers = np.where(grid.mask, np.arange(grid.mask.shape[2]) + 1, 0).max(axis=2)
         self._ground = ndimage.gaussian_filter(grid.edges[2][layers], 0.7)
+        self._lowest = self._ground.min()
         inside, outside = state.drill_holes
         self.inside = self._points(inside, state.inside, _FITTED)
         self._outside = self._points(outside, state.outside, _FITTED)
@@ -65,7 +66,9 @@ class Limits:
         cell, own = self._grid.size, rows[:1]
         outline = shape.outline(own)
         found = [np.zeros((len(rows), 0))]
-        if (high := (outline[0, :, 2] > self.ground(outline[0]))).any():
+        if (high := outline[0, :, 2] > self._lowest).any():
+            high = outline[0, :, 2] > self.ground(outline[0])
+        if high.any():
             outline = shape.outline(rows)[:, high]
             found.append((outline[..., 2] - self.ground(outline)) / (_GROUND_SLACK * cell))
         for sign, points in (1, inside), (-1, self._outside):

@@ -97,11 +97,13 @@ def slips_of(points: np.ndarray, values: np.ndarray, height: float) -> Slips:
         rows = order[start : start + _CHUNK]
         blocks, own = np.unique(labels[rows], return_inverse=True)
         places, around = known[near[blocks]] / _RANGE, means[near[blocks]]
-        squares = np.sum((places[:, :, None] - places[:, None]) ** 2, axis=3)
-        matrix = (1 + squares) ** -1.5 + _NUGGET * np.identity(near.shape[1])
+        east, north = (at[:, :, None] - at[:, None] for at in places.transpose(2, 0, 1))
+        squares = 1 + east**2 + north**2
+        matrix = 1 / (squares * np.sqrt(squares)) + _NUGGET * np.identity(near.shape[1])
         shares = np.linalg.solve(matrix, (around - around.mean(axis=1, keepdims=True))[..., None])
         offsets = plan[rows, None] / _RANGE - places[own]
-        slopes = -3 * offsets * (1 + np.sum(offsets**2, axis=2, keepdims=True)) ** -2.5
+        squares = 1 + offsets[..., :1] ** 2 + offsets[..., 1:] ** 2
+        slopes = -3 * offsets / (squares * squares * np.sqrt(squares))
         gradients[rows] = np.sum(shares[own] * slopes, axis=1) / (_RANGE * height)
     squares = np.bincount(labels, np.sum(gradients**2, axis=1)) / counts
     sizes = np.sqrt(np.average(squares[near], axis=1, weights=np.exp(-2 * gaps**2)))

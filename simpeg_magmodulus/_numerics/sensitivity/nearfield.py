@@ -76,7 +76,7 @@ def reach(lattice: Lattice) -> np.ndarray:
 
 def estimate_pairs(geometry: Geometry, lattice: Lattice) -> float:
     """Return about how many corrections there will be, from a sample of the stations."""
-    sample = np.ascontiguousarray(geometry.stations[:: 1 + len(geometry.stations) // 2000])
+    sample = np.ascontiguousarray(geometry.stations[:: 1 + len(geometry.stations) // 400])
     return float(_count(sample, *_grid(geometry, lattice)).mean() * len(geometry.stations))
 
 

@@ -123,16 +123,18 @@ class Shape:
         at = (points - [edge[0] for edge in grid.edges]) / grid.spacing - 0.5 / _SAMPLES
         first = np.floor(at).astype(int)
         beyond = np.maximum((at - first - 1) * _SAMPLES + 1, 0)  # the share in the next cell
-        filled, top = np.zeros(grid.n_cells + 1), grid.mask.shape[2] - 1
-        for corner in np.ndindex(2, 2, 2):
-            shares, index = np.where(corner, beyond, 1 - beyond).prod(axis=1), first + corner
-            index[:, 2] -= index[:, 2] == top + 1
-            kept = (shares > 0) & np.all((index >= 0) & (index < grid.mask.shape), axis=1)
-            i, j, k = index[kept].T
-            cells = grid.numbers[i, j, k]
-            cells = np.where(cells < 0, grid.numbers[i, j, np.maximum(k - 1, 0)], cells)
-            filled += np.bincount(cells + 1, (shares * volumes)[kept], len(filled))
-        filled = filled[1:] / grid.size**3
+        index, owners = first, np.arange(len(first))
+        for axis, step in enumerate(np.eye(3, dtype=int)):
+            shares = beyond[owners, axis]
+            cut = np.flatnonzero(shares)
+            index, owners = np.vstack([index, index[cut] + step]), np.r_[owners, owners[cut]]
+            volumes = np.r_[volumes * (1 - shares), volumes[cut] * shares[cut]]
+        index[:, 2] -= index[:, 2] == grid.mask.shape[2]
+        kept = np.all((index >= 0) & (index < grid.mask.shape), axis=1)
+        i, j, k = index[kept].T
+        cells = grid.numbers[i, j, k]
+        cells = np.where(cells < 0, grid.numbers[i, j, np.maximum(k - 1, 0)], cells)
+        filled = np.bincount(cells + 1, volumes[kept], grid.n_cells + 1)[1:] / grid.size**3
         cells = np.flatnonzero(filled > _TRACE * filled.max())
         total, filled = filled.sum(), np.where(filled[cells] > _FULL, 1, filled[cells])
         if (partial := filled < 1).any():  # keep the volume

@@ -9,7 +9,7 @@ _FACETS = 12  # along each side of the cube whose surface is blown up into a bal
 
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Return vectors of length 1."""
-    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-30)
+    return vectors / (np.sqrt(np.einsum("...i,...i", vectors, vectors))[..., None] + 1e-30)
 
 
 def cube_surface(counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

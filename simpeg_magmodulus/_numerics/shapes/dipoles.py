@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._basics.threads import split
 from ..demagnetization.factors import ellipsoid_factors
-from ..sensitivity.kernels import f32, fast
+from ..sensitivity.cell import f32, fast, inner
 
 # The rows and columns of bxx, bxy, bxz, byy, byz and bzz.
 _TENSOR = np.triu_indices(3)
+_BLOCK = 384  # sensors at most, whose derivatives stay in the first-level cache
 
 
 class Magnet(NamedTuple):
@@ -64,7 +66,9 @@ class Sensors:
                 at += [places + sign * step * np.eye(3)[axis] for sign in (1, -1)]
                 along += [tensor[:, axis], -tensor[:, axis]]
         table = np.hstack([np.vstack(at) - self._origin, np.vstack(along) / (4 * np.pi)])
-        self._table = np.ascontiguousarray(table.T, f32)
+        self._count, blocks = len(table), -(-len(table) // _BLOCK)
+        table = np.resize(table, (blocks, 32 * -(-len(table) // (32 * blocks)), 6))
+        self._table = np.ascontiguousarray(table.swapaxes(1, 2), f32)
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """Return how far each point is from the nearest sensor."""
@@ -72,22 +76,42 @@ class Sensors:
 
     def field(self, dipoles: np.ndarray) -> np.ndarray:
         """Return what each sensor measures of these dipoles."""
-        out = np.zeros(self._table.shape[1])
-        _field(self._table, self._local(dipoles), out)
-        return out.reshape(-1, self._size).sum(axis=0)
+        out, local = np.zeros(self._table.shape[::2]), self._local(dipoles)
+        split(
+            lambda a, b: _field(self._table[a:b], local, out[a:b]), len(out), out.size * len(local)
+        )
+        return out.ravel()[: self._count].reshape(-1, self._size).sum(axis=0)
 
     def slopes(self, dipoles: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """Return the (n_sensors, k) derivative of `field` for (n, k, 6) changes of the dipoles."""
-        out = np.zeros((changes.shape[1], self._table.shape[1]), f32)
-        _slopes(self._table, self._local(dipoles), np.ascontiguousarray(changes, f32), out)
-        return out.reshape(len(out), -1, self._size).sum(axis=1, dtype=float).T
+        local, changes = self._local(dipoles), np.ascontiguousarray(changes, f32)
+        out = np.zeros((len(self._table), changes.shape[1], self._table.shape[2]), f32)
+        split(
+            lambda a, b: _slopes(self._table[a:b], local, changes, out[a:b]),
+            len(out),
+            4 * self._count * len(local),
+        )
+        out = out.swapaxes(1, 2).reshape(-1, out.shape[1])[: self._count]
+        return out.reshape(-1, self._size, out.shape[1]).sum(axis=0, dtype=float)
 
     def _local(self, dipoles: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(dipoles - np.r_[self._origin, 0, 0, 0], f32)
 
 
 @fast
-def _field(table: np.ndarray, dipoles: np.ndarray, out: np.ndarray) -> None:
+def _field(tables: np.ndarray, dipoles: np.ndarray, out: np.ndarray) -> None:
+    for b in range(len(tables)):
+        _block_field(tables[b], dipoles, out[b])
+
+
+@fast
+def _slopes(tables: np.ndarray, dipoles: np.ndarray, changes: np.ndarray, out: np.ndarray) -> None:
+    for b in range(len(tables)):
+        _block_slopes(tables[b], dipoles, changes, out[b])
+
+
+@inner
+def _block_field(table: np.ndarray, dipoles: np.ndarray, out: np.ndarray) -> None:
     """Add a·b = (3 (a·r̂)(m·r̂) − a·m) / r³ for each sensor's axis a, over the dipoles m."""
     sx, sy, sz, ax, ay, az = table[0], table[1], table[2], table[3], table[4], table[5]
     for d in dipoles:
@@ -100,8 +124,10 @@ def _field(table: np.ndarray, dipoles: np.ndarray, out: np.ndarray) -> None:
             out[i] += (f32(3) * both - ax[i] * mx - ay[i] * my - az[i] * mz) * square * inverse
 
 
-@fast
-def _slopes(table: np.ndarray, dipoles: np.ndarray, changes: np.ndarray, out: np.ndarray) -> None:
+@inner
+def _block_slopes(
+    table: np.ndarray, dipoles: np.ndarray, changes: np.ndarray, out: np.ndarray
+) -> None:
     """Add the derivative of `_field` by each dipole's position and moment, times its changes."""
     n = table.shape[1]
     sx, sy, sz, ax, ay, az = table[0], table[1], table[2], table[3], table[4], table[5]

@@ -58,15 +58,23 @@ class Layer:
 
     def basis(self, uv: np.ndarray) -> np.ndarray:
         """Return the (n, 3, n_controls) weights that turn the net into locals."""
-        along, down = (splines(n)[0] for n in self.net.shape[:2])
-        a, da, b, db = along(uv[:, 0]), along(uv[:, 0], 1), down(uv[:, 1]), down(uv[:, 1], 1)
+        a, da, b, db = self._splines_at(uv)
         products = np.stack([a, da, a], 1)[..., None] * np.stack([b, b, db], 1)[:, :, None]
         return products.reshape(len(uv), 3, self.net[..., 0].size)
 
     def locals(self, uv: np.ndarray) -> np.ndarray:
         """Return the locals at these (u, v)."""
-        basis = self.basis(uv)
-        return (basis.reshape(-1, basis.shape[2]) @ self.net.reshape(-1, 4)).reshape(-1, 3, 4)
+        a, da, b, db = self._splines_at(uv)
+        net, shape = self.net.reshape(len(self.net), -1), (len(uv), *self.net.shape[1:])
+        out, rows = np.empty((len(uv), 3, 4)), (a @ net).reshape(shape)
+        out[:, ::2] = np.stack([b, db], axis=1) @ rows
+        out[:, 1:2] = b[:, None] @ (da @ net).reshape(shape)
+        return out
+
+    def _splines_at(self, uv: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the splines along and their slopes, and then those down."""
+        along, down = (splines(n)[0] for n in self.net.shape[:2])
+        return along(uv[:, 0]), along(uv[:, 0], 1), down(uv[:, 1]), down(uv[:, 1], 1)
 
     def across(self, local: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the vector from one face to the other, and the normal times the area per u v."""

@@ -3,6 +3,7 @@
 import numpy as np
 from discretize import TensorMesh
 from scipy import ndimage
+from scipy.linalg import toeplitz
 
 from ..stations.coverage import extent, is_profile, line_spacing, surface
 
@@ -93,18 +94,21 @@ def anomaly_scales(
     np.add.at(counts, tuple(index.T), 1)
     np.add.at(sums, tuple(index.T), anomaly)
     octaves = np.arange(0, np.clip(np.log2(side / 3 / pixel), 1, 6.5), 0.5)
-    smooth = [
-        np.divide(
-            *(ndimage.gaussian_filter(a, 2**k, mode="constant")[counts > 0] for a in (sums, counts))
-        )
-        for k in octaves
-    ]
+    smooth = [np.divide(*(_blurred(a, 2**k)[counts > 0] for a in (sums, counts))) for k in octaves]
     amplitudes = np.abs(np.diff(smooth, axis=0)).max(axis=1)
     sharpest = np.argmax(amplitudes / np.sqrt(2 ** octaves[:-1]))
     peak = np.argmax(amplitudes[: sharpest + 4])
     rising = np.maximum.accumulate(amplitudes[: peak + 1])
     flank = np.interp(_RISE * rising[-1], rising, octaves[: peak + 1])
     return pixel * 2**flank, pixel * 2 ** octaves[peak]
+
+
+def _blurred(image: np.ndarray, width: float) -> np.ndarray:
+    """Return a Gaussian blur with zeros outside. Products are far quicker than wide filters."""
+    line = np.zeros(2 * max(*image.shape, int(4 * width + 1)) + 1)
+    line[len(line) // 2] = 1
+    line = ndimage.gaussian_filter1d(line, width, mode="constant")[len(line) // 2 :]
+    return toeplitz(line[: image.shape[0]]) @ image @ toeplitz(line[: image.shape[1]])
 
 
 def _columns(plan: np.ndarray, n_layers: int) -> tuple[np.ndarray, np.ndarray]:

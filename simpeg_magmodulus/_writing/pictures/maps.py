@@ -1,5 +1,7 @@
 """Maps of the observed, predicted and residual data."""
 
+from functools import lru_cache
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.tri import LinearTriInterpolator, Triangulation
@@ -134,11 +136,16 @@ def _rasterize(
     surveyed = distance <= np.clip(3 * half_gap, 2, PIXELS / 6)
     pixels[~surveyed] = np.nan
     if 3 <= len(known) <= MOST_INTERPOLATED:
-        # Exactly straight lines give flat triangles, which cannot be searched.
-        shaken = known + np.random.default_rng(0).uniform(-0.01, 0.01, known.shape)
         gaps = surveyed & ~occupied
-        interpolate = LinearTriInterpolator(Triangulation(*shaken.T), means[occupied])
+        interpolate = LinearTriInterpolator(_triangles(known.tobytes()), means[occupied])
         between = interpolate(*np.argwhere(gaps).T + 0.5)
         pixels[gaps] = np.where(np.ma.getmaskarray(between), pixels[gaps], between)
     (west, south), (east, north) = corner, corner + shape * size
     return pixels, (west, east, south, north), corner + size * known
+
+
+@lru_cache(maxsize=1)  # every map of a survey has the same
+def _triangles(coordinates: bytes) -> Triangulation:
+    """Triangulate points, shaken: straight lines give flat triangles, which cannot be searched."""
+    known = np.frombuffer(coordinates).reshape(-1, 2)
+    return Triangulation(*(known + np.random.default_rng(0).uniform(-0.01, 0.01, known.shape)).T)

@@ -171,7 +171,8 @@ def _maps(result: Result) -> list[str]:
     logs = [partial(plot_downhole, result, name) for name in downhole_components(result)]
     rows = [logs[start : start + 3] for start in range(0, len(logs), 3)]
     width, height = np.ptp(result.locations[~result.outliers, :2], axis=0)
-    parted = [MAPS[:3], MAPS[3:]] if result.regional.any() else [MAPS[:3]]
+    both = result.regional.any() and np.any(result.predicted != result.regional)
+    parted = [MAPS[:3], MAPS[3:]] if both else [MAPS[:3]]
     return [
         _picture(
             [partial(plot_data, result, which, component=component) for which in row],
