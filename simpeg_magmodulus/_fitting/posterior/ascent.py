@@ -36,14 +36,19 @@ def ascend(
         while births and refusals < _REFUSALS:
             climb.rng, tries = np.random.default_rng([seed, number, tries]), tries + 1
             refusals += not climb.birth()
+        if births and number:
+            climb.rng = np.random.default_rng([seed, number, 0])
+            climb.intrude()
         for row in bodies if births and number == 1 else ():
             climb.add(row)
-        jumps = climb.split, climb.join, climb.recast, climb.flip, climb.death
+        jumps = climb.split, climb.join, climb.lengthen, climb.recast, climb.flip, climb.death
         for kind, jump in enumerate(jumps[not births :] if number else ()):
             for k in reversed(range(len(climb.point.rows))):
                 climb.rng = np.random.default_rng([seed, number, kind, 1])
                 jump(min(k, len(climb.point.rows) - 1))
         point = climb.point
+        if number and np.all(point.rows[:, HOST] >= 0):  # barren ground is not worth refining
+            break
     climb.settle(8)
     while any(_fails(climb, k, significance) for k in reversed(range(len(climb.point.rows)))):
         pass

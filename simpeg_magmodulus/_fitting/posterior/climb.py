@@ -10,14 +10,12 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.pieces import geometry as g
-from ..._numerics.sensitivity.cell import fast
 from . import prior as p
-from .likelihood import precisions
+from .newborn import best_ball, best_dyke
 from .observations import Observations
 from .polish import Peak, polish
-from .state import Model, Point, Slots, build, filled, residual_of, total_field
+from .state import Model, Point, filled, total_field
 
-_CANDIDATES = 300  # balls tried for each birth
 _STEPS = 12  # of each polish
 
 
@@ -62,9 +60,13 @@ class Climb:
 
     def birth(self) -> bool:
         """Try a piece where a ball would explain most, and return whether it stayed."""
-        row = self._best_ball()
+        row = best_ball(self.model, self.point, self._places, self.rng)
         row[p.HOST] = self.rng.standard_normal() - 0.7
         return self.add(row)
+
+    def intrude(self) -> bool:
+        """Try a dyke where one would explain most. A ball on a dyke explains too little."""
+        return self.add(best_dyke(self.model, self.point, self._places, self.rng))
 
     def add(self, row: np.ndarray) -> bool:
         """Try one more piece."""
@@ -106,6 +108,16 @@ class Climb:
             half[p.SIZE] = max(size, math.sinh(size))
             halves.append(half)
         return self._jump([k], halves)
+
+    def lengthen(self, k: int) -> bool:
+        """Try a long piece with twice its length. Polishing moves an end only a little way."""
+        row, piece = self.point.rows[k].copy(), self._pieces()[k]
+        if piece[g.LENGTH] < 3 * piece[g.WIDTH]:
+            return False
+        axes = g.axes(piece) * [[2], [piece[g.SUSCEPTIBILITY] / self.model.prior.rocks[0, 0]], [1]]
+        longer = p.coordinates_of(self.model.prior, piece[: g.Z + 1], axes.T @ axes / 5)
+        longer[p.REMANENCE :] = row[p.REMANENCE :]
+        return self._jump([k], [longer])
 
     def join(self, k: int) -> bool:
         """Try one piece with the moments of this one and the one that it touches."""
@@ -156,52 +168,9 @@ class Climb:
         gaps = np.linalg.norm(pieces[:-1, :2] - pieces[-1, :2], axis=1) / (sizes[:-1] + sizes[-1])
         return [int(k) for k in np.argsort(gaps) if k != own and 0 <= gaps[k] < 0.7][:1]
 
-    def _best_ball(self) -> np.ndarray:
-        """Return the ball that a matched filter likes best, of some under the largest residuals."""
-        prior, rng = self.model.prior, self.rng
-        slots, used = filled(self.model, self.point, 1)
-        residual = residual_of(self.model, slots, used, self.point.shared)
-        weights = precisions(residual)
-        odds = np.minimum(residual**2, 50) ** 2 + 0.1
-        plan = self._places[rng.choice(len(odds), _CANDIDATES, p=odds / odds.sum()), :2]
-        depths = prior.width * (p.TOP[0] + p.RADIUS[0]) * np.exp(rng.normal(-0.3, 0.7, len(plan)))
-        plan = plan + 0.4 * depths[:, None] * rng.standard_normal(plan.shape)
-        radii, rows = depths / 5, np.zeros((len(plan), p.N_COORDINATES))
-        rows[:, p.HOST], rows[:, p.REMANENCE :] = -1, rng.standard_normal((len(plan), 4))
-        p.place_balls(prior, rows, plan, depths, radii)
-        along, squares = _matches(self.model, slots, self.point.shared, rows, residual, weights)
-        times = np.clip(-along / (squares + 1e-30), 1e-3, 5**3)
-        p.place_balls(prior, rows, plan, depths, radii * np.cbrt(times))
-        gains = -times * along - times**2 * squares / 2 - np.sum(rows[:, : p.LONG] ** 2, axis=1) / 2
-        best = rows[np.argmax(gains + rng.gumbel(size=len(gains)))]
-        best[p.LONG : p.STRENGTH] = 0.3 * rng.standard_normal(p.STRENGTH - p.LONG)
-        return best
-
 
 def holding(moments: np.ndarray, volume: float) -> np.ndarray:
     """Return second moments with their least changed, so that their ellipsoid has this volume."""
     sizes, axes = np.linalg.eigh(moments)
     sizes[0] *= np.clip((volume * 3 / (4 * math.pi)) ** 2 / np.prod(5 * sizes), 0.02, 1)
     return axes * sizes @ axes.T
-
-
-@fast
-def _matches(
-    model: Model,
-    slots: Slots,
-    shared: np.ndarray,
-    rows: np.ndarray,
-    residual: np.ndarray,
-    weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the product of each piece's whitened field with the residual, and with itself."""
-    along, squares, last = np.zeros(len(rows)), np.zeros(len(rows)), len(slots.rows) - 1
-    for n in range(len(rows)):
-        for i in range(rows.shape[1]):
-            slots.rows[last, i] = rows[n, i]
-        build(model, slots, last, shared, last)
-        moved = residual_of(model, slots, np.arange(last + 1), shared)
-        for i in range(len(moved)):
-            along[n] += weights[i] * (moved[i] - residual[i]) * residual[i]
-            squares[n] += weights[i] * (moved[i] - residual[i]) ** 2
-    return along, squares

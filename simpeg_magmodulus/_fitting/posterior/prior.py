@@ -36,8 +36,9 @@ _CURVE, _BEND, _TWIST, _TAPER = 0.25, 0.3, 0.12, 0.3  # standard deviations, ove
 _BOXIEST = 0.7  # the sections' exponents lie between 0 and this
 _WEAKEST_TARGET, _HOST_RANGE = 8.0, 1.0  # host rock is this much weaker, times exp(this × |normal|)
 # Beds and basement run far, and targets seldom do. The log odds of host rock are the square of the
-# half length over this share of the survey's width, less the second number.
-_HOST_LENGTH = 0.125, 0.8
+# half length over this share of the survey's width, less the second number. But dykes run far too,
+# so beyond the third that square grows only as its logarithm.
+_HOST_LENGTH, _HOST_TAIL = (0.125, 0.8), 3.0
 _KOENIGSBERGER = 1.3  # standard deviation of the logarithm of remanence over induction
 _CROWDING = 12.0  # the logarithm of the odds against a target that lies wholly in another
 
@@ -103,7 +104,8 @@ def log_class(prior: Prior, at: np.ndarray) -> float:
     length = _radius(at) * math.exp(
         long * (_LONG[0] + _LONG[1] * long) / 2 - _TALLNESS / 3 * at[TALL]
     )
-    odds = (length / _HOST_LENGTH[0]) ** 2 - _HOST_LENGTH[1] + math.log(prior.hosts)
+    odds = _HOST_TAIL * math.log1p((length / _HOST_LENGTH[0]) ** 2 / _HOST_TAIL)
+    odds += math.log(prior.hosts) - _HOST_LENGTH[1]
     odds = odds if at[HOST] >= 0 else -odds
     return math.log(2) + min(odds, 0.0) - math.log1p(math.exp(-abs(odds)))
 
