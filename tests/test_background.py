@@ -191,6 +191,17 @@ def test_no_target_gives_no_body(ground, names, tmp_path):
     assert "No significant body" in mm.write_outputs(result, tmp_path).read_text("utf-8")
 
 
+def test_a_run_that_has_no_body_resumes(ground, tmp_path, monkeypatch):
+    scene, parts = ground
+    data = data_of(scene, parts["host"] + parts["levels"] + parts["noise"])
+    options = {"mesh": scene.mesh, "checkpoint": tmp_path / "state.npz"}
+    monkeypatch.setattr("simpeg_magmodulus._workflow.level_set.checkpoint._wait", lambda _: 0)
+    whole = mm.invert(data, CHI, **options)  # which leaves the state before its last epoch
+    assert whole.bodies.empty
+    resumed = mm.invert(data, CHI, resume=True, **options)
+    np.testing.assert_array_equal(resumed.predicted, whole.predicted)
+
+
 @pytest.mark.parametrize(
     ("engine", "newton"), [*((name, True) for name in ENGINES), ("direct", False)]
 )
@@ -243,8 +254,11 @@ def test_an_ensemble_rules_out_what_its_background_would_hide(ground):
 
 def test_clean_data_teach_nothing(small):
     result = mm.invert(small.tmi, 0.05, mesh=small.mesh)
-    plain = mm.invert(small.tmi, 0.05, mesh=small.mesh, background="plane")
-    np.testing.assert_allclose(result.level_set, plain.level_set, atol=0.01)
+    alike, plain = (
+        mm.invert(small.tmi, 0.05, mesh=small.mesh, starting_model="deep", background=background)
+        for background in ("auto", "plane")
+    )
+    np.testing.assert_allclose(alike.level_set, plain.level_set, atol=0.01)
     assert not any("background" in note for note in result.assumptions)
 
 

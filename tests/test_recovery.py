@@ -125,17 +125,20 @@ def test_nothing_depends_on_units(small, inverted, scale):
     np.testing.assert_allclose(result.bodies["top"], scale * inverted.bodies["top"], rtol=0.02)
 
 
-@pytest.mark.parametrize("kind", ["tmi", "components"])
-def test_measured_data_with_a_regional_plane(small, kind):
+@pytest.mark.parametrize(
+    ("kind", "start", "before"),
+    [("tmi", None, []), ("components", None, []), ("tmi", "deep", ["modulus"])],
+)
+def test_measured_data_with_a_regional_plane(small, kind, start, before):
     clean = getattr(small, kind)
     plane = np.repeat(20 + small.stations @ [0.02, -0.01, 0], clean.nD // 1200)
     data = Data(clean.survey, clean.dobs + plane, standard_deviation=clean.standard_deviation)
-    result = mm.invert(data, SUSCEPTIBILITY, mesh=small.mesh)
+    result = mm.invert(data, SUSCEPTIBILITY, mesh=small.mesh, starting_model=start)
     assert small.overlap(result.level_set) > 0.75
     np.testing.assert_array_equal(result.observed, data.dobs)
     np.testing.assert_allclose(result.regional, plane, atol=0.3)
     assert result.misfit < 1.2
-    assert list(result.history["stage"].unique()) == ["modulus", kind]
+    assert list(result.history["stage"].unique()) == [*before, kind]
 
 
 @pytest.mark.parametrize(

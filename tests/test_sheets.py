@@ -168,6 +168,15 @@ def test_modulus_data_give_the_dyke_too(mesh):
     assert_is_the_dyke(mm.invert(data_of(dyke, "modulus"), CHI, mesh=mesh))
 
 
+def test_two_parallel_dykes_come_back_as_two(mesh):
+    def pair(x, y, z):
+        return dyke(x - 130, y + 75, z) | dyke(x + 130, y - 75, z)
+
+    result = mm.invert(data_of(pair), CHI, mesh=mesh)
+    np.testing.assert_allclose(result.bodies[["strike", "dip"]], [[30, 60]] * 2, atol=3)
+    assert overlap(result, pair) > 0.6
+
+
 def test_a_sheet_is_saved_loaded_and_drawn(found, tmp_path):
     found.save(tmp_path / "dyke.npz")
     loaded = mm.load_result(tmp_path / "dyke.npz")

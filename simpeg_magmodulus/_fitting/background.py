@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
+from scipy.stats import median_abs_deviation
 
 from .._numerics.arrays import block_labels, block_means
 from .._numerics.ground.bad_stations import STANDS_OUT, mended, spikes
@@ -328,14 +329,22 @@ class Background:
             parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
         return sum(parts, sp.diags(white, format="csr")) if parts else None
 
-    def is_faint(self, envelope: np.ndarray) -> bool:
-        """Return whether it is no more than the texture of rock whose field has this strength."""
-        return all(
-            terms.slips is None
-            and variances[LEVEL : terms.layers.stop].sum()
-            < _FAINT**2 * np.mean(envelope[channel.data] ** 2)
-            for channel, terms, variances in self._active
-        )
+    def is_faint(self, envelope: np.ndarray, residual: np.ndarray) -> bool:
+        """Return whether it is no more than the texture of rock whose field has this strength.
+
+        What pieces fail to match lies over them, so it is no larger than the weighted `residual`
+        shows where their field is weak.
+        """
+        for channel, terms, variances in self._active:
+            own, used = envelope[channel.data], terms.weights > 0
+            away = used & (own <= np.median(own[used]))
+            scatter = median_abs_deviation(
+                residual[channel.data][away] / terms.weights[away], scale="normal"
+            )
+            size = min(variances[LEVEL : terms.layers.stop].sum(), scatter**2)
+            if terms.slips is not None or size >= _FAINT**2 * np.mean(own**2):
+                return False
+        return True
 
     def correlated_part(self, residual: np.ndarray) -> np.ndarray:
         """Return the most probable background in a weighted residual: all but its white part.

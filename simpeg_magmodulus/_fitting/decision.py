@@ -40,7 +40,8 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     """Make the most probable targets the state's bodies, and the host rock part of its background.
 
     Without `births`, the bodies that there are can only change, join or go. If the ground proves
-    to hold nothing but the pieces, the free forms stay: they can follow what pieces cannot.
+    to hold nothing but the pieces, no background is kept, and any free forms stay: they can follow
+    what pieces cannot.
     """
     grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
     bodies = misfit.bodies()[: _PROPOSED if births else None]
@@ -72,9 +73,12 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     misfit.fit_regional()
     misfit.learn_background()
     envelope = np.concatenate([d.layout.envelope(d.field + field) for field, d in pairs])
-    if misfit.linear.background and misfit.linear.background.is_faint(envelope):
-        vars(state).update(vars(before))
-        state.memory["background"] = {"targets": [], "awaited": learned["awaited"]}
+    if misfit.linear.background and misfit.linear.background.is_faint(
+        envelope, misfit.weighted_residual
+    ):
+        if bodies:
+            vars(state).update(vars(before))
+        state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
         misfit.update()
         misfit.fit_regional()
 

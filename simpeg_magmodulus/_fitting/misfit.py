@@ -204,6 +204,11 @@ class Misfit:
         return self.background_age >= 0 and "targets" in self.state.memory["background"]
 
     @property
+    def has_host_rock(self) -> bool:
+        """Whether `decide` found more in the ground than the targets."""
+        return "units" in self.state.memory.get("background", {})
+
+    @property
     def progress(self) -> float:
         """`value`, in a unit that learning a background and `rescale` do not change."""
         memory = self.state.memory

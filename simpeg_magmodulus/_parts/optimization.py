@@ -105,6 +105,7 @@ class StochasticLevelSet(Minimize, Remember):
     xc: np.ndarray
     misfit: Misfit  # these and `listeners` serve the package's directives, and are not for users
     surveys: Surveys
+    _needs_surface = True
 
     def __init__(
         self,
@@ -322,7 +323,8 @@ class StochasticLevelSet(Minimize, Remember):
             np.union1d(outside, wiring.fixed[~within]),
         )
         if earlier is None or not np.array_equal(x0, earlier[0]):
-            check_surface(phi[grid.in_core])
+            if self._needs_surface:
+                check_surface(phi[grid.in_core])
             phi = Front(grid, grid.signed_distance(phi, grid.limit), *self._held).settled()
             self._prepared = wiring.model(phi), phi
         return self._prepared

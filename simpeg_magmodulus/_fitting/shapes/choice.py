@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.shapes.base import Shape
+from ..._numerics.shapes.sheets import Sheet
 from ..._numerics.shapes.solids import solids_like
 from ..jacobian import Jacobian
 from ..misfit import Misfit
@@ -76,9 +77,10 @@ class Choice:
         self._settle()
         label = bodies[0].label if bodies else 0
         pieces = [Body(hint.cells, hint.filled, label) for hint in self._hints]
-        if self._suggests_sheets(beads := len(bodies) > len(pieces)):
-            for starts in filter(None, [pieces, bodies if beads else []]):
-                self._search(starts)
+        if _is_sheet(self._fitter, pieces):
+            self._search(pieces)
+        if len(bodies) > len(pieces) and self._may_be_beads():
+            self._search(bodies)
         left = [form for form in self._forms if isinstance(form.of, Body)]
         for form in [] if few else left[:_MOST_TRIED]:
             self._recast(form)
@@ -102,12 +104,12 @@ class Choice:
         if len(shaped := self._shaped) >= least:
             self._offer(shaped, self._fitter.run(self._setting(shaped), self.members))
 
-    def _suggests_sheets(self, beads: bool) -> bool:
-        """Return whether a piece was thin, or solids leave doubt about more bodies than pieces."""
-        if any(plate_like(self._fitter, hint).is_thin for hint in self._hints):
-            return True
+    def _may_be_beads(self) -> bool:
+        """Return whether solids leave doubt, and no one sheet has taken the bodies' place."""
+        if len(self._forms) == 1 and any(isinstance(m.shape, Sheet) for m in self.members):
+            return False
         thin = any(member.shape.is_thin for member in self.members)
-        return beads and (bool(self.free) or thin or self._room() == np.inf)
+        return bool(self.free) or thin or self._room() == np.inf
 
     def _room(self) -> float:
         """Return the most that other forms could pay for being there, and yet score better."""
@@ -219,6 +221,12 @@ class Choice:
             return _Form(body, model.effect([body]), model.deformations(body, 2), inside)
         member = self._fitter.ready(Member(shape, body.label))
         return _Form(member, member.effect, member.modes, inside)
+
+
+def _is_sheet(fitter: ShapeFit, pieces: list[Body]) -> bool:
+    """Return whether thin pieces hold most of the volume."""
+    thin = sum(piece.volume for piece in pieces if plate_like(fitter, piece).is_thin)
+    return thin > sum(piece.volume for piece in pieces) / 2
 
 
 def _strength(part: _Form | Member) -> float:

@@ -10,6 +10,7 @@ from ..._numerics.sensitivity.geometry import unit_vector
 from ..._numerics.sensitivity.masses import Gravimeters
 from ..._numerics.shapes.base import NUDGE, Shape
 from ..._numerics.shapes.dipoles import Magnet, Sensors
+from ..._numerics.shapes.sheets import Sheet
 from ..forward import Forward
 from ..gravity import GravityForward
 from ..misfit import Misfit
@@ -18,6 +19,7 @@ from ..state import BodyState
 from .limits import Limits
 
 PRESENCE = 25.0  # twice the logarithm of the prior odds against one more body, wherever it is
+_BED = 30.0  # the same against a sheet where there is host rock, whose beds it follows as readily
 GRADIENT_STEP = 0.05  # cells between the two sensors that stand for a gradient
 NEAREST = 0.5  # cells: quadratures get no finer for stations nearer than this
 _LEAST_MISFIT = 0.05  # of the free forms': however well a shape fits, its quadrature errs
@@ -121,6 +123,7 @@ class ShapeFit:
             for label in (0, *misfit.state.bodies)
         }
         self._count, now = len(model.residual), model.residual @ model.residual / model.variance
+        self._bed = _BED * misfit.has_host_rock
         self._slack = max(self._count - now, _LEAST_MISFIT * now)
 
     def distance(self, points: np.ndarray) -> np.ndarray:
@@ -199,6 +202,7 @@ class ShapeFit:
                     break
                 damping = max(6 * damping, 1.0)
         price = sum(PRESENCE + member.shape.odds for member in members)
+        price += self._bed * sum(isinstance(member.shape, Sheet) for member in members)
         misfit = self.misfit(setting, sum(member.effect for member in members))
         pinned = self._normal_equations(setting, members, None)[0]  # every form meets the limits
         return Fit(members, misfit, cost + np.linalg.slogdet(pinned)[1] + price)

@@ -94,6 +94,8 @@ class Grid:
         If `phi` is already a distance beside its surface, it keeps its values there, because
         marching from that surface again would shave the bodies.
         """
+        if phi.max() <= 0:
+            return np.full(self.n_cells, -min(limit, self.limit))
         # Marching is done in cells, so that its absolute tolerances have no units.
         numbers = self.numbers[self._around(phi, limit)]
         array = np.pad(np.where(numbers >= 0, phi[numbers], -np.inf), 1, constant_values=-np.inf)

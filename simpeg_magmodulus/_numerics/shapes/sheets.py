@@ -32,7 +32,6 @@ _LEAST_BEND = np.array([0.002, 0.001, 0.005, 0.005, 0.002, 0.02])
 _FIRST_BEND = np.array([0.05, 0.01, 0.1, 0.1, 0.02, 0.1])
 _MOST_BEND = np.array([0.4, 0.2, 0.5, 0.6, 0.1, 0.3])
 _SMOOTHNESS = 1.5  # a wave's standard deviation falls as this power of its number
-_ODDS = 30.0  # those against a free form: a sheet can follow a bed of the host as readily
 _BENT_ODDS = 12.0  # 2 for each standard deviation that the data choose
 _TURN = np.radians(20)  # the standard deviation of the change in dip, so that tight folds are rare
 _KNOT_CELLS, _MOST_KNOTS = 6, (14, 7)  # cells between control points; the most along and down
@@ -125,10 +124,10 @@ class Sheet(Shape):
     def odds(self) -> float:
         """Twice the logarithm of the prior odds against its family."""
         if not self.is_bent:
-            return _ODDS
+            return 0.0
         down = unit(self.geometry.locals(np.c_[np.full(9, 0.5), np.linspace(0, 1, 9)])[:, 2, :3])
         turn = np.arccos(np.clip(np.min(down @ down.T), -1, 1))
-        return _ODDS + _BENT_ODDS + float(turn / _TURN) ** 2
+        return _BENT_ODDS + float(turn / _TURN) ** 2
 
     @cached_property
     def geometry(self) -> Layer:

@@ -74,6 +74,10 @@ class Checkpoint(LevelSetDirective):
         self._engine = problem.engine_name
         self._cells = [*mesh.h, mesh.origin, problem.active, problem.mesh_notes]
 
+    def restart(self) -> None:
+        """Give up the run so far, for another of the same problem."""
+        self.saved, self._inversion = None, None
+
     def open(self) -> None:
         """Put the saved state in place of the start."""
         if self.saved is None:

@@ -76,8 +76,8 @@ def invert(
         with a regional plane, or stay on the modulus.
     starting_model : array_like or {"data", "shallow", "deep"}, optional
         One value a cell, or an active cell: a level set (positive inside), a mask, or a model of
-        susceptibility, which is condensed into bodies. By default it comes from the data;
-        ``"shallow"`` and ``"deep"`` bias it.
+        susceptibility, which is condensed into bodies. By default it comes from the data.
+        ``"shallow"`` and ``"deep"`` take it from a voxel inversion of the modulus with that bias.
     engine : {"auto", "svd", "direct", "fft"}, optional
         How the kernel is applied.
     svd_file : str or os.PathLike, optional

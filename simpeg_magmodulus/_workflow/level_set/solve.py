@@ -1,6 +1,7 @@
 """One inversion of a prepared problem, assembled from the SimPEG parts."""
 
 import platform
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from simpeg.inverse_problem import BaseInvProblem
 from simpeg.inversion import BaseInversion
 
-from ..._basics.errors import BodiesVanishedError
+from ..._basics.errors import BodiesVanishedError, UnexplainedAnomalyError
 from ..._basics.threads import serial_blas
 from ..._fitting.rocks import Rock, shared_susceptibility
 from ..._parts.directives.background import FitBackground
@@ -40,6 +41,7 @@ from ..outcome.fit_quality import describe_background, restore_outliers, warning
 from ..outcome.joint import leading, with_others
 from ..outcome.result import make_result
 from ..progress import ShowProgress
+from .barren import NoStartError, RecallPieces, RequireStart, may_start_barren
 from .checkpoint import Checkpoint
 from .lead_in import first_model
 
@@ -60,6 +62,12 @@ _LIBRARIES = (
 )
 
 
+class _Optimizer(StochasticLevelSet):
+    """The user's start has been checked, and a run may begin or resume with no body."""
+
+    _needs_surface = False
+
+
 @serial_blas()
 def solve(
     problem: Problem,
@@ -70,12 +78,41 @@ def solve(
     checkpoint: Checkpoint | None = None,
 ) -> Result:
     """Invert from a level set on the active cells, or from a named kind of start."""
+    run, pieces = partial(_solve, problem, material, seed, start, progress, checkpoint), None
+    barren = may_start_barren(problem, start)
+    if checkpoint is not None and checkpoint.saved is not None:
+        barren = checkpoint.extra.get("barren", False)
+    if barren:
+        try:
+            return run(RequireStart())
+        except NoStartError as error:
+            pieces = error.args[0]
+        except UnexplainedAnomalyError:  # a start from the modulus may yet fit a part of it
+            pass
+        if checkpoint is not None:
+            checkpoint.restart()
+    return run(RecallPieces(pieces))
+
+
+def _solve(
+    problem: Problem,
+    material: Material,
+    seed: int,
+    start: np.ndarray | str,
+    progress: bool,
+    checkpoint: Checkpoint | None,
+    opening: RequireStart | RecallPieces,
+) -> Result:
     rocks = rocks_of(problem, material)
     susceptibility = shared_susceptibility(rocks) if rocks else nominal(material)
     chi_map = LevelSetMap(problem.mesh, susceptibility, problem.active)
     direction, extra = problem.magnetization, {} if checkpoint is None else checkpoint.extra
+    extra["barren"] = isinstance(opening, RequireStart)
     if checkpoint is not None and checkpoint.saved is not None:
         phi = checkpoint.saved["state"]["level_set"]
+    elif extra["barren"]:
+        phi = np.full(chi_map.nP, -chi_map.grid.limit)
+        extra.update(history=[], notes=list(getattr(problem.data, "notes", [])))
     else:
         phi, direction, extra["history"] = _lead_in(problem, chi_map, rocks, seed, start)
         converted = not isinstance(start, np.ndarray) or problem.fit == "modulus"
@@ -89,6 +126,7 @@ def solve(
         [EstimateMagnetization(per_body=problem.estimate == "per_body")] if problem.estimate else []
     )
     directives = [
+        opening,
         *dealers,
         *turners,
         *([BalanceSurveys()] if problem.others else []),
@@ -184,7 +222,7 @@ def _run(
     epochs: int,
     directives: list[Any],
 ) -> StochasticLevelSet:
-    optimizer = StochasticLevelSet(
+    optimizer = _Optimizer(
         random_seed=seed,
         maxIter=epochs,
         cfl=_CFL,
