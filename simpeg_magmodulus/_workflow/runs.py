@@ -72,7 +72,7 @@ def run_demo(
     problem = prepare(case.data, mesh=case.mesh)
     setting = make_setting(problem, case.susceptibility, 1.0, "")  # known, and induced
     with announcing_compilation(progress):
-        posterior = posterior_of(problem, setting, result, 2, 0, progress=progress)
+        posterior = posterior_of(problem, setting, lambda: result, 2, 0, progress=progress)
     holes = posterior.plan_holes(3)
     write_report(posterior, page, overwrite=overwrite, true_model=case.true_model, holes=holes)
     return (

@@ -87,7 +87,7 @@ def _invert(job: Job) -> Result | Posterior:
         result.bodies["chance"] = 0.0
         return result
     setting = make_setting(problem, job.material, job.spread, estimate)
-    posterior = posterior_of(problem, setting, result, CHAINS, job.seed)
+    posterior = posterior_of(problem, setting, lambda: result, CHAINS, job.seed)
     result.bodies["chance"] = body_chances(posterior)
     return posterior
 

@@ -1,17 +1,19 @@
 """Running a posterior's chains: on every core or a Dask cluster, keeping each as it ends."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._basics.archive import PathLike, read_archive, write_archive
-from ..._basics.threads import each, serial, serial_blas
+from ..._basics.threads import each, serial, serial_blas, thread_count
 from ..._fitting.posterior.sampling import TICKS, sample
 from ..._fitting.posterior.setting import Setting
-from ..._fitting.posterior.state import Point
+from ..._fitting.posterior.state import Point, point_of
 from ..._results.result import Result, load_bodies
 from ..ensemble.members import as_finished
 from ..level_set.checkpoint import Checkpoint, require_same
@@ -65,58 +67,87 @@ class Store:
 
 
 class _Job:
-    """One chain: a leg from each start. As a class, Dask does not search it for tasks."""
+    """One chain: a leg from barren ground and one from a start, each with its own random numbers.
 
-    def __init__(self, setting: Setting, starts: Sequence[Point], seed: int, number: int) -> None:
-        self._setting, self._starts, self._seed = setting, starts, [seed, number]
+    As a class, Dask does not search it for tasks.
+    """
 
-    def __call__(self, tick: Callable[[], None] = lambda: None) -> list[Point]:
-        setting, rng = self._setting, np.random.default_rng(self._seed)
+    def __init__(self, setting: Setting, seed: int, number: int) -> None:
+        self._setting, self._seed = setting, [seed, number]
+        self.start: Point | None = None
+
+    def leg(self, start: Point | None, tick: Callable[[], None]) -> list[Point]:
+        """Return the draws from a start, or from barren ground."""
+        setting, rng = self._setting, np.random.default_rng([*self._seed, start is None])
         with serial_blas(), serial():
-            legs = [
-                sample(setting.prior, setting.observations, at, rng, tick) for at in self._starts
-            ]
-        return [point for leg in legs for point in leg]
+            return sample(setting.prior, setting.observations, start or point_of(), rng, tick)
+
+    def __call__(
+        self, tick: Callable[..., None] = lambda: None, early: Future[list[Point]] | None = None
+    ) -> list[Point]:
+        """Return its draws. The leg from barren ground may have begun `early`."""
+        legs = [self.leg(self.start, tick)]
+        if early is None or early.cancelled():
+            legs.append(self.leg(None, tick))
+        else:
+            legs.append(early.result())
+            tick(TICKS)
+        return [point for leg in legs[:: (-1) ** self._seed[1]] for point in leg]
 
 
 def run_chains(
     setting: Setting,
-    starts: list[Sequence[Point]],
+    find_start: Callable[[], Point],
+    count: int,
     seed: int,
     client: Any,
     store: Store | None,
     shown: bool,
 ) -> list[list[Point]]:
-    """Return the draws of a chain for each set of starts. Where it runs makes no difference."""
-    done = {k: kept for k in range(len(starts)) if store and (kept := store.chain(k))}
-    jobs = {k: _Job(setting, start, seed, k) for k, start in enumerate(starts) if k not in done}
-    length = TICKS * len(starts[0])
-    lock, stopped, ticks = threading.Lock(), threading.Event(), length * len(done)
-    progress = Progress(shown, length * len(starts), "Round", ticks)
+    """Return the draws of so many chains. Where they run makes no difference.
 
-    def tick(count: int = 1) -> None:
-        nonlocal ticks
+    The start is found on about one core, so the others begin the legs that need none.
+    """
+    done = {k: kept for k in range(count) if store and (kept := store.chain(k))}
+    jobs = {k: _Job(setting, seed, k) for k in range(count) if k not in done}
+    lock, stopped, ticks = threading.Lock(), threading.Event(), 2 * TICKS * len(done)
+
+    def go_on() -> None:
         if stopped.is_set():
             raise InterruptedError("Another chain failed, or the run was stopped.")
+
+    def tick(rounds: int = 1) -> None:
+        nonlocal ticks
+        go_on()
         with lock:
-            ticks += count
-            progress.update(ticks, f"{len(done)} of {len(starts)} chains done")
+            ticks += rounds
+            progress.update(ticks, f"{len(done)} of {count} chains done")
 
     def finish(number: int, points: list[Point]) -> None:
         if store is not None:
             store.keep(number, points)
         done[number] = points
-        tick(0 if client is None else length)
+        tick(0 if client is None else 2 * TICKS)
 
-    futures = {client.submit(job, pure=False): k for k, job in jobs.items()} if client else {}
-    try:
+    with ExitStack() as stack:
+        early, spare = {}, 0 if client else thread_count() - 1
+        if spare:
+            pool = ThreadPoolExecutor(spare)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            early = {k: pool.submit(job.leg, None, go_on) for k, job in jobs.items()}
+        stack.callback(stopped.set)
+        start = find_start()
+        for k, job in jobs.items():
+            job.start = start
+            if k in early:
+                early[k].cancel()
+        progress = Progress(shown, 2 * TICKS * count, "Round", ticks)
+        stack.callback(progress.close)
+        futures = {client.submit(job, pure=False): k for k, job in jobs.items()} if client else {}
+        for future in futures:
+            stack.callback(future.cancel)
         if client is None:
-            each(lambda k: finish(k, jobs[k](tick)), jobs)
+            each(lambda k: finish(k, jobs[k](tick, early.get(k))), jobs)
         for future in as_finished(futures, client):
             finish(futures[future], future.result())
-    finally:
-        stopped.set()
-        progress.close()
-        for future in futures:
-            future.cancel()
-    return [done[k] for k in range(len(starts))]
+    return [done[k] for k in range(count)]

@@ -2,8 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..._basics.compiling import announcing_compilation
 from ..._basics.errors import MagModulusWarning, UnexplainedAnomalyError
 from ..._basics.threads import serial_blas
 from ..._fitting.posterior.setting import Setting
-from ..._fitting.posterior.state import point_of
+from ..._fitting.posterior.state import Point
 from ..._fitting.rocks import Rock
 from ..._parts.survey import layout_of
 from ..._results.posterior import Posterior
@@ -133,8 +134,8 @@ def invert_posterior(
                 checkpoint, resume, problem.digest(material, seed, start, spread, estimate)
             )
         stack.enter_context(announcing_compilation(progress))
-        result = level_set(None) if store is None else store.result(level_set)
-        posterior = posterior_of(problem, setting, result, chains, seed, client, store, progress)
+        find = cache(partial(store.result, level_set) if store else partial(level_set, None))
+        posterior = posterior_of(problem, setting, find, chains, seed, client, store, progress)
     for message in posterior.warnings:
         warnings.warn(message, MagModulusWarning, stacklevel=2)
     return posterior
@@ -170,18 +171,19 @@ def prepare_posterior(data: Data | Sequence[Data], options: dict[str, Any]) -> t
 def posterior_of(
     problem: Problem,
     setting: Setting,
-    result: Result,
+    find: Callable[[], Result],
     chains: int,
     seed: int,
     client: Any = None,
     store: Store | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """Run chains with one leg from a level set's result and one from barren ground."""
-    starts = start_from(setting, result, problem.grid_north), point_of()
-    draws = run_chains(
-        setting, [starts[:: (-1) ** k] for k in range(chains)], seed, client, store, progress
-    )
+    """Run chains with one leg from barren ground and one from the result that `find` keeps."""
+
+    def start() -> Point:
+        return start_from(setting, find(), problem.grid_north)
+
+    draws, result = run_chains(setting, start, chains, seed, client, store, progress), find()
     parts = summarize(setting, result, draws, np.random.default_rng(seed))
     parts["warnings"] += [f"From the level set: {text}" for text in result.warnings]
     settings = {"chains": chains, "spread": setting.spread}
