@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import simpeg_magmodulus as mm
 from flights import FIELD, flight, unit, write_flight
-from simpeg_magmodulus._fitting.background import Channel
+from simpeg_magmodulus._fitting.channel import Channel
 from simpeg_magmodulus._numerics.boreholes import downhole
 from simpeg_magmodulus._numerics.ground.positions import Slips
 from simpeg_magmodulus._parts.survey import layout_of

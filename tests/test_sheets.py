@@ -174,7 +174,9 @@ def test_two_parallel_dykes_come_back_as_two(mesh):
 
     result = mm.invert(data_of(pair), CHI, mesh=mesh)
     np.testing.assert_allclose(result.bodies[["strike", "dip"]], [[30, 60]] * 2, atol=3)
-    assert overlap(result, pair) > 0.6
+    assert result.bodies["thickness"].tolist() == pytest.approx([12, 12], rel=0.2)
+    offsets = across(*result.bodies[["easting", "northing", "elevation"]].to_numpy().T)
+    assert sorted(offsets) == pytest.approx([-130, 130], abs=10)
 
 
 def test_a_sheet_is_saved_loaded_and_drawn(found, tmp_path):

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._numerics.arrays import dot
-from .misfit import Dataset, Misfit
+from .dataset import Dataset
+from .misfit import Misfit
 
 _MOST_ENTRIES = 4_000_000  # of the Jacobian held at a time
 _SAMPLE = 32  # columns whose exact length scales the rough one

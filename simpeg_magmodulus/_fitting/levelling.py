@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from .._numerics.ground.covariance import LEVEL
 from .._numerics.ground.vecchia import Likelihood, whitener
-from .background import Channel
+from .channel import Channel
 from .layout import Layout
 
 _EVIDENCE = 10.0  # twice the log likelihood that levels must add, as chance does once in a thousand

@@ -13,7 +13,8 @@ from scipy.spatial import KDTree
 
 from .._numerics.arrays import block_means
 from .._numerics.shapes.dipoles import Sensors
-from .background import Background, Channel
+from .background import Background
+from .channel import Channel
 from .directions import UNKNOWN
 from .linear import LinearTerms
 from .misfit import Misfit

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from simpeg.objective_function import ComboObjectiveFunction
 
 from .._basics.checks import check_observed
-from .._fitting.misfit import Dataset, Misfit
+from .._fitting.dataset import Dataset
+from .._fitting.misfit import Misfit
 from .._fitting.state import LevelSetState
 from .maps import same_cells
 from .terms import chains_of, datasets_of

@@ -10,9 +10,9 @@ from simpeg.meta import MetaSimulation
 from simpeg.potential_fields import gravity
 
 from .._basics.checks import check_deviations, check_observed
+from .._fitting.dataset import Dataset
 from .._fitting.forward import Forward
 from .._fitting.gravity import GravityForward
-from .._fitting.misfit import Dataset
 from .._fitting.subset import SubsetForward
 from .foreign import ForeignForward
 from .maps import LevelSetMap

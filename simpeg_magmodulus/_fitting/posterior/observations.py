@@ -14,7 +14,7 @@ from ..._numerics.ground.vecchia import Likelihood as Variances
 from ..._numerics.ground.vecchia import whitener
 from ..._numerics.pieces.field import BLOCK, make_sensors
 from ..._numerics.sensitivity.geometry import unit_vector
-from ..background import TEXTURE_SPECTRUM, Channel
+from ..channel import TEXTURE_SPECTRUM, Channel
 from ..layout import COMPONENTS, Layout, plane_columns
 from .likelihood import Likelihood, readings
 

@@ -9,8 +9,9 @@ from ..._numerics.levelset.bodies import Body
 from ..._numerics.levelset.grid import Grid
 from ..._numerics.shapes.base import Shape
 from ..._numerics.shapes.dipoles import Magnet, Sensors
+from ..dataset import Dataset
 from ..forward import Forward
-from ..misfit import Dataset, Misfit
+from ..misfit import Misfit
 from .fit import GRADIENT_STEP, NEAREST, Member, magnet_of, record_of
 
 _WHOLE = 0.99  # a shape is all within the mesh if its cells hold this share of its volume

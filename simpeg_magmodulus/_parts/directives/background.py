@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._fitting.background import Background, Channel
+from ..._fitting.background import Background
+from ..._fitting.channel import Channel
 from ..._fitting.misfit import Misfit
 from ..._numerics.ground.bad_stations import mended
 from .regional import FitRegional, free_planes

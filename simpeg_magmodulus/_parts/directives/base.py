@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from simpeg.directives import InversionDirective
 
-from ..._fitting.misfit import Dataset, Misfit
+from ..._fitting.dataset import Dataset
+from ..._fitting.misfit import Misfit
 from ..._fitting.state import LevelSetState
 from ..._numerics.levelset.front import Front
 from ..optimization import StochasticLevelSet

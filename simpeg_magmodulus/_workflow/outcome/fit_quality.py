@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._basics.errors import UnexplainedAnomalyError
-from ..._fitting.background import OVER
+from ..._fitting.channel import OVER
 from ..._fitting.misfit import Misfit
 from ..._numerics.arrays import r_squared
 from ..._parts.survey import layout_of

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._fitting.background import Background
+from ..._fitting.dataset import Dataset
 from ..._fitting.layout import COMPONENTS
-from ..._fitting.misfit import Dataset, Misfit
+from ..._fitting.misfit import Misfit
 from ..._fitting.rocks import Rock
 from ..._results.result import PER_DATUM, Result
 from ..inputs.material import shared_density

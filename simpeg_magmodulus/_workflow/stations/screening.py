@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from simpeg import Data
 
-from ..._fitting.background import Channel
+from ..._fitting.channel import Channel
 from ..._numerics.ground.bad_stations import misplaced
 from ..._parts.data import SurveyData, as_survey_data, replaced
 from ..._parts.survey import layout_of, make_survey
