@@ -21,11 +21,10 @@ from speed import (
     AT_THE_MINE,
     at_the_mine,
     compare,
-    ground_run,
     in_one_piece,
     now,
-    our_case_1,
     read_osborne,
+    strata_run,
     timed,
 )
 from surveys import MINE_WINDOW
@@ -57,26 +56,26 @@ def in_tiles(data, susceptibility):
     }
 
 
-def osborne_in_tiles():
-    bodies, figures = in_tiles(read_osborne(None), 0.5)
+def osborne_in_tiles(window=None):
+    bodies, figures = in_tiles(read_osborne(window), 0.5)
     return figures | at_the_mine(bodies)
 
 
 def osborne():
-    at_release(compiled, our_case_1)
-    window = now(in_one_piece, MINE_WINDOW)  # both also compile
-    runs = {
-        "Mine window": window,
-        f"Whole survey, {RELEASE}": at_release(alone, in_one_piece, None),
-        "Whole survey": alone(in_one_piece, None),
-    }
-    compare("Osborne at 0.5 SI, in one piece", runs, **AT_THE_MINE)
+    runs = {"Whole survey, in one piece": now(in_one_piece, None)}  # which also compiles
+    runs["Whole survey, in tiles"] = alone(osborne_in_tiles)
+    runs["The mine window"] = now(in_one_piece, MINE_WINDOW)
+    compare("Osborne at 0.5 SI, whole", runs, tiles="d", MB_a_worker=",.0f", **AT_THE_MINE)
 
 
-def osborne_tiles():
-    runs = {"Mine window": now(in_one_piece, MINE_WINDOW)}  # which also compiles
-    runs["Whole survey"] = alone(osborne_in_tiles)
-    compare("Osborne at 0.5 SI, in tiles", runs, tiles="d", **AT_THE_MINE)
+def release():
+    """Compare with the last release, on the nine tiles around the mine. This is not kept."""
+    window = np.add(MINE_WINDOW, (-4500, 4500, -4500, 4500))
+    at_release(compiled, in_one_piece, MINE_WINDOW)  # compiles
+    now(in_one_piece, MINE_WINDOW)
+    runs = {RELEASE: at_release(alone, osborne_in_tiles, window)}
+    runs["Now"] = alone(osborne_in_tiles, window)
+    compare("Nine tiles", runs, False, tiles="d", MB_a_worker=",.0f", **AT_THE_MINE)
 
 
 def balls_in_tiles(east, north):
@@ -99,7 +98,7 @@ def balls_in_tiles(east, north):
 
 
 def area():
-    now(ground_run, 1)  # compiles
+    now(strata_run, 200)  # compiles
     runs = {
         "500 km², 40 balls": alone(balls_in_tiles, 5, 4),
         "50 km², 4 balls": alone(balls_in_tiles, 2, 1),
@@ -174,4 +173,4 @@ def seams():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (seams, area, osborne, osborne_tiles)})
+    main({part.__name__: part for part in (seams, area, osborne, release)})

@@ -102,19 +102,15 @@ def one_scene(seed):
     result = inverted(drone, base)
     gaps, false = scored(result.bodies, places)
     seconds = time.process_time() - began
-    return [
-        seed,
-        len(gaps),
-        false,
-        f"{np.median(gaps):.2f}",
-        result.outliers.sum(),
-        f"{seconds:.0f}",
-    ]
+    return len(gaps), false, np.median(gaps), seconds
 
 
 def objects():
-    header = ["Seed", f"Found of {COUNT}", "False", "Median miss (m)", "Set aside", "CPU seconds"]
-    table("Dipoles of any direction", header, together(one_scene, [(seed,) for seed in SEEDS]))
+    found, false, miss, seconds = np.transpose(together(one_scene, [(seed,) for seed in SEEDS]))
+    header = ["Scenes", f"Found of {COUNT} (least)", "False (most)", "Usual miss", "CPU time"]
+    counts = f"{found.mean():.1f} ({found.min():.0f})", f"{false.mean():.1f} ({false.max():.0f})"
+    row = [len(found), *counts, f"{np.median(miss):.2f} m", f"{np.median(seconds):.0f} s"]
+    table("Dipoles of any direction", header, [row])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ The folder is needed only for models/ground_a.npz and ground_b.npz, which are le
 """
 
 import re
-from itertools import product
+import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -88,32 +88,21 @@ def troubles():
     table("Real ground", header + [f"`ground_{name}`: overlap, false" for name in GIVEN], rows)
 
 
-def one_modulus(name, label):
-    """Return the overlap on converted moduli, and the conversion's error from spikes and levels."""
-    scene, parts = scene_of(name), ONE_TROUBLE.get(label, TROUBLES)
-    clean, dirty = (
-        mm.to_modulus(scene.data("noise", "targets", *more)).dobs for more in ((), parts)
-    )
-    change = np.linalg.norm(dirty - clean) / np.linalg.norm(clean)
-    return *scored(scene, parts, fit="modulus"), change
+def one_modulus(name):
+    scene, seconds = scene_of(name), []
+    for options in {}, {}, {"fit": "modulus"}:  # the first loads the kernels
+        began = time.process_time()
+        result = inverted(scene, ("targets", *TROUBLES), **options)
+        seconds.append(time.process_time() - began)
+    found = score(result, voxels(MESH, scene.true > 0))
+    return [f"{found.overlap:.2f}", found.false_bodies, f"{seconds[2] / seconds[1]:.1f}"]
 
 
 def modulus():
-    labels, names = ["None", "All at once"], GIVEN or SEEDS[:2]
-    found = np.reshape(
-        together(one_modulus, [job[::-1] for job in product(labels, names)]), (2, -1, 4)
-    )
-    rows = [
-        [label, *summary(runs[:, :3]), f"{runs[:, 3].mean():.1%}"]
-        for label, runs in zip(labels, found, strict=True)
-    ]
-    header = [
-        "Added to the data",
-        "Scenes",
-        "Overlap (least)",
-        "False bodies in all",
-        "Change in the modulus",
-    ]
+    names = GIVEN or SEEDS[:2]
+    found = together(one_modulus, [(name,) for name in names])
+    rows = [[f"`ground_{name}`", *row] for name, row in zip(names, found, strict=True)]
+    header = ["Scene", "Overlap", "False bodies", "Time, of the total field's"]
     table('`fit="modulus"`', header, rows)
 
 

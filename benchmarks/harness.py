@@ -98,10 +98,14 @@ def _on_one_thread(job, arguments):
     return _quietly(job, *arguments)
 
 
+@cache
+def _every_core():
+    return _pool(os.cpu_count())  # kept, as each new process compiles SimPEG's prisms again
+
+
 def together(job, arguments):
     """Return the results of untimed jobs, run on every core."""
-    with _pool(os.cpu_count()) as pool:
-        return list(pool.map(_on_one_thread, [job] * len(arguments), arguments))
+    return list(_every_core().map(_on_one_thread, [job] * len(arguments), arguments))
 
 
 def record(name, figures):

@@ -29,7 +29,7 @@ import simpeg_magmodulus as mm
 from harness import main, table, together
 from measures import load_model, recovered, score, voxels
 
-DYKE_SEEDS, OTHER_SEEDS = range(200, 203), range(200, 202)
+DYKE_SEEDS, OTHER_SEEDS = range(300, 303), range(300, 302)
 MODELS = (
     "do27",
     "flinflon",
@@ -168,7 +168,7 @@ def dykes():
         ("One dyke", "dyke", DYKE_SEEDS, False),
         ("In a magnetic host", "dyke", DYKE_SEEDS, True),
         ("Two parallel dykes", "pair", OTHER_SEEDS, False),
-        ("A faulted dyke", "faulted", OTHER_SEEDS[:1], False),
+        ("A faulted dyke", "faulted", OTHER_SEEDS, False),
     ]
     header = [
         "",

@@ -1,8 +1,8 @@
 """Time and memory: SURVEYS=folder python benchmarks/speed.py [part ...]
 
 Each job runs alone in a new process. Times leave out imports and compilation; memory is the whole
-process's peak. The folder holds osborne/osborne-magnetic.csv.xz. Jobs also run on an earlier
-release, so this file imports no private name.
+process's peak. The folder holds osborne/osborne-magnetic.csv.xz. Jobs also run on the last
+release, so they use no name that it lacks.
 """
 
 import os
@@ -27,13 +27,13 @@ from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
 from harness import RELEASE, alone, at_release, compiled, main, peak_memory, table
-from measures import FOLDER, Scene, score, voxels
-from scenes import MESH, SUSCEPTIBILITY, TROUBLES, ground_scene
-from shapes import best_threshold, coarsened, sparse_model
+from measures import FOLDER, total_field_data
+from shapes import coarsened, sparse_model
 from strata import strata_scene
 from surveys import MINE_WINDOW
 
 MINE = 456_200, 7_556_500
+STRATA = 200, 201  # seeds
 WANTED, MOST_EPOCHS = 0.75, 300  # the overlap to which batches race, and when they give up
 
 
@@ -52,7 +52,7 @@ def both(job, *arguments):
 now = cache(compiled)
 
 
-def compare(title, runs, **columns):
+def compare(title, runs, kept=True, **columns):
     """Print runs' time and memory, the time in units of the last one's, and further columns."""
     last = list(runs.values())[-1]["seconds"]
     rows = [
@@ -62,7 +62,7 @@ def compare(title, runs, **columns):
         for name, run in runs.items()
     ]
     names = [key[0].upper() + key[1:].replace("_", " ") for key in columns]
-    table(title, ["", "Time", "Of the last", "Peak memory", *names], rows)
+    table(title, ["", "Time", "Of the last", "Peak memory", *names], rows, kept)
 
 
 def vector_survey(stations, field):
@@ -129,11 +129,7 @@ def our_case_1():
 
 
 def case_1():
-    compare("Case 1", both(our_case_1), overlap=".2f")
-
-
-def case_1_simpeg():
-    runs = {"SimPEG, lean": alone(peer_inversion), "Now": now(our_case_1)}
+    runs = {"SimPEG, lean": alone(peer_inversion), "`invert`": now(our_case_1)}
     compare("Case 1 against SimPEG", runs, overlap=".2f")
 
 
@@ -182,78 +178,89 @@ def at_the_mine(bodies):
 AT_THE_MINE = {"bodies": "d", "top_at_mine": ".0f", "SI_m³_at_mine": ".3g", "cell": ".0f"}
 
 
-def in_one_piece(window):
+def in_one_piece(window, posterior=False):
     data = read_osborne(window)
-    seconds, result = timed(lambda: mm.invert(data, 0.5, progress=False))
+    work = mm.invert_posterior if posterior else mm.invert
+    seconds, result = timed(lambda: work(data, 0.5, progress=False))
+    result = result.result if posterior else result
     figures = {"seconds": seconds, "memory": peak_memory(), "cell": result.mesh.h[0][0]}
     return figures | at_the_mine(result.bodies)
 
 
 def mine():
-    compare("The mine window at 0.5 SI", both(in_one_piece, MINE_WINDOW), **AT_THE_MINE)
+    runs = {"`invert_posterior`": now(in_one_piece, MINE_WINDOW, True)}
+    compare("The mine window at 0.5 SI", runs | {"`invert`": now(in_one_piece, MINE_WINDOW)})
 
 
-def ground_run(seed):
-    ground, invert = ground_scene(seed), mm.invert
-    data, options = ground.data("targets", "noise", *TROUBLES), {"topography": ground.topography}
-    seconds, result = timed(lambda: invert(data, SUSCEPTIBILITY, progress=False, **options))
-    figures = {"seconds": seconds, "memory": peak_memory(), "cells": result.mesh.n_cells}
-    figures |= score(result, voxels(MESH, ground.true))._asdict()
-    return figures | {"mesh": result.mesh, "deviations": result.standard_deviation}
-
-
-def peer_ground_run(seed, mesh, deviations):
-    """SimPEG fits no regional and drops no spike, so it is given the data without them."""
-    ground = ground_scene(seed)  # which also compiles its kernels
-    data = ground.data("targets", "noise", "host", "cover", "levels")
-    plane = np.column_stack([np.ones(data.nD), ground.stations[:, :2]])
-    data.dobs -= plane @ np.linalg.lstsq(plane, data.dobs)[0]
-    options = {"topography": ground.topography}
-    scene = Scene(data, SUSCEPTIBILITY, options, voxels(MESH, ground.true), {})
-    seconds, model = timed(lambda: sparse_model(scene, mesh, deviations))
-    figures = {"seconds": seconds, "memory": peak_memory(), "cells": mesh.n_cells}
-    return figures | score(best_threshold(scene, mesh, model), scene.true, scene.stations)._asdict()
-
-
-def real_ground():
-    """SimPEG on coarser cells, as its users would run it; in the last scene also on our mesh."""
-    for seed in range(4):
-        ours = now(ground_run, seed)
-        meshes = {"SimPEG, on our mesh": ours["mesh"]} if seed == 3 else {}
-        meshes["SimPEG, on coarser cells"] = coarsened(ours["mesh"])
-        runs = {
-            name: alone(peer_ground_run, seed, mesh, ours["deviations"])
-            for name, mesh in meshes.items()
-        }
-        columns = {"cells": ",d", "overlap": ".2f", "false_bodies": "d"}
-        compare(f"Three bodies in real ground, seed {seed}", runs | {"Now": ours}, **columns)
-
-
-def strata_run(seed, posterior=False):
+def strata_run(seed, posterior=False, threads=None):
     scene, work = strata_scene(seed), mm.invert_posterior if posterior else mm.invert
+    mm.set_threads(threads or os.cpu_count())
     seconds, found = timed(
         lambda: work(scene.data, scene.susceptibility, progress=False, **scene.options)
     )
     result = found.result if posterior else found
-    return {"seconds": seconds, "mesh": result.mesh, "deviations": result.standard_deviation}
+    figures = {"seconds": seconds, "memory": peak_memory()}
+    with tempfile.TemporaryDirectory() as folder:
+        figures["report"] = timed(lambda: mm.write_report(found, f"{folder}/report.html"))[0]
+    return figures | {"mesh": result.mesh, "deviations": result.standard_deviation}
 
 
 def peer_strata_run(seed, mesh, deviations):
+    """SimPEG fits no regional, so it is given the data without their plane."""
     scene = strata_scene(seed)  # which also compiles its kernels
     plane = np.column_stack([np.ones(scene.data.nD), scene.stations[:, :2]])
     scene.data.dobs -= plane @ np.linalg.lstsq(plane, scene.data.dobs)[0]
-    return timed(lambda: sparse_model(scene, coarsened(mesh), deviations))[0]
+    seconds = timed(lambda: sparse_model(scene, coarsened(mesh), deviations))[0]
+    return {"seconds": seconds, "memory": peak_memory()}
+
+
+def _mean(runs):
+    names = {"seconds", "memory", "report"} & set(runs[0])
+    return {name: np.mean([run[name] for run in runs]) for name in names}
 
 
 def strata():
+    ours = [now(strata_run, seed) for seed in STRATA]
+    peer = [
+        alone(peer_strata_run, seed, run["mesh"], run["deviations"])
+        for seed, run in zip(STRATA, ours, strict=True)
+    ]
+    runs = {
+        "`invert`": ours,
+        "`invert_posterior`": [now(strata_run, seed, True) for seed in STRATA],
+        "`invert_posterior`, one core": [alone(strata_run, seed, True, 1) for seed in STRATA],
+        "SimPEG, sparse": peer,
+    }
+    compare("Strata against SimPEG", {name: _mean(own) for name, own in runs.items()}, report=".1f")
+
+
+def release():
+    """Compare with the last release. These figures are for developers, and are not kept."""
+    compare("Case 1", both(our_case_1), kept=False, overlap=".2f")
+    runs = {RELEASE: [at_release(compiled, strata_run, seed) for seed in STRATA]}
+    runs["Now"] = [now(strata_run, seed) for seed in STRATA]
+    compare("Strata", {name: _mean(own) for name, own in runs.items()}, False, report=".1f")
+
+
+def lines_run(spacing, posterior):
+    """Invert three balls under a smooth regional, read every so many metres on 31 lines."""
+    x, y = (grid.ravel() for grid in np.mgrid[0:3001:100, 0:3001:spacing])
+    stations, along = np.c_[x, y, np.full(x.size, 60.0)], np.array([0, 0.5, -np.sqrt(0.75)])
+    tmi = np.random.default_rng(0).normal(40 * np.sin(x / 900) * np.cos(y / 700))
+    for centre in (700, 900, -200), (2100, 1200, -250), (1400, 2300, -180):
+        r = np.linalg.norm(offsets := stations - centre, axis=1)
+        tmi += 0.2 * 52_000 / 3 * (100 / r) ** 3 * (3 * (offsets @ along / r) ** 2 - 1)
+    data = total_field_data(stations, tmi, (52_000, 60, 0))
+    work = mm.invert_posterior if posterior else mm.invert
+    return timed(lambda: work(data, 0.2, topography=stations * [1, 1, 0], progress=False))[0]
+
+
+def scaling():
     rows = []
-    for seed in 200, 201:
-        ours, odds = now(strata_run, seed), now(strata_run, seed, True)["seconds"]
-        theirs = alone(peer_strata_run, seed, ours["mesh"], ours["deviations"])
-        times = [f"{t:.0f} s, {t / theirs:.2f}" for t in (ours["seconds"], odds)]
-        rows.append([seed, f"{theirs:.0f} s", *times])
-    header = ["Seed", "SimPEG", "`invert`; of SimPEG's", "`invert_posterior`; of SimPEG's"]
-    table("Strata against SimPEG", header, rows)
+    for name, posterior in ("`invert`", False), ("`invert_posterior`", True):
+        few, many = (compiled(lines_run, spacing, posterior) for spacing in (30, 3))
+        rows.append([name, f"{few:.1f} s", f"{many:.1f} s", f"{many / few:.1f}"])
+    table("Ten times the stations", ["", "3,131 stations", "31,031", "Ratio"], rows)
 
 
 def race(count, full):
@@ -301,31 +308,30 @@ def batches():
         compare(f"{count:,} stations, to an overlap of {WANTED}", runs, epochs="d", overlap=".2f")
 
 
-def first_run():
-    """Return the seconds spent compiling for a first total-field survey."""
-    from numba.core import event
+def demo_run():
+    from simpeg_magmodulus._command.cli import main as command  # the same in every release
 
-    case, seconds = mm.synthetic.case(1, n_stations=1000), []
-    stations = case.data.survey.receiver_locations
-    data = mm.synthetic.make_data(
-        case.mesh, 0.05 * case.true_model, stations, case.field, kind="tmi"
-    )
-    with event.install_timer("numba:compile", seconds.append):
-        mm.invert(data, 0.05, progress=False)
-    return {"seconds": sum(seconds), "memory": peak_memory()}
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = timed(lambda: command(["demo", "--out", folder]))[0]
+    return {"seconds": seconds, "memory": peak_memory()}
+
+
+def first_runs(run, count):
+    """Return the figures of the demo's first runs after installing."""
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty),
+    ):
+        return [run(demo_run) for _ in range(count)]
 
 
 def compiling():
-    runs = {}
-    for name, run in (RELEASE, lambda job: at_release(alone, job)), ("Now", alone):
-        with (
-            tempfile.TemporaryDirectory() as empty,
-            mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty),
-        ):
-            runs[name] = run(first_run)
-    compare("Compiling, in the first run after installing", runs)
+    first, second = first_runs(alone, 2)
+    compare("The demo", {"First run": first, "Later runs": second})
+    (before,) = first_runs(lambda job: at_release(alone, job), 1)
+    compare("The demo's first run", {"Now": first, RELEASE: before}, kept=False)
 
 
 if __name__ == "__main__":
-    parts = case_1, case_1_simpeg, mine, real_ground, strata, batches, kernels, compiling
+    parts = case_1, mine, strata, scaling, batches, kernels, compiling, release
     main({part.__name__: part for part in parts})
