@@ -38,6 +38,7 @@ class RequireStart(LevelSetDirective):
                 raise NoStartError(targets)
 
 
+@acts_at(Turn.REGIONAL)
 class RecallPieces(LevelSetDirective):
     """Tells a run of the pieces that were found before it, so that it does not seek them again."""
 
@@ -48,4 +49,4 @@ class RecallPieces(LevelSetDirective):
     def open(self) -> None:
         """Put them where the posterior would have."""
         if self._targets is not None:
-            self.state.memory["background"]["targets"] = self._targets
+            self.state.memory.setdefault("background", {})["targets"] = self._targets
