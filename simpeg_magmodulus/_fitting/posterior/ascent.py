@@ -5,12 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._numerics.pieces.geometry import IS_TARGET, VOLUME
 from .climb import Climb, learn
-from .prior import HOST
+from .prior import HOST, make_pieces
 from .setting import Setting
 from .state import Model, Point, point_of
 
-_ROUNDS = 3  # of background and jumps in turn
+# Background and jumps take turns, at least and at most so often. The first background hides much of
+# a large body, so the turns go on while the targets grow by this factor.
+_ROUNDS, _GROWTH = (3, 6), 1.15
 _REFUSALS = 2  # of births, which end a round's search
 #: A false body costs a drill hole, so a target must be this much more probable than host rock in
 #: its place, and than nothing.
@@ -28,7 +31,8 @@ def ascend(
     """
     observations, point = setting.observations, point_of(() if births else bodies)
     model, variances = Model(setting.prior, observations.plain), None
-    for number in range(_ROUNDS):
+    volume = 0.0
+    for number in range(_ROUNDS[1]):
         model, variances = learn(model, observations, point, variances)
         climb = Climb(model, point, observations.places, np.random.default_rng(seed))
         climb.needed, refusals, tries = 0.0, 0, 0
@@ -46,8 +50,9 @@ def ascend(
             for k in reversed(range(len(climb.point.rows))):
                 climb.rng = np.random.default_rng([seed, number, kind, 1])
                 jump(min(k, len(climb.point.rows) - 1))
-        point = climb.point
-        if number and np.all(point.rows[:, HOST] >= 0):  # barren ground is not worth refining
+        point, pieces = climb.point, make_pieces(model.prior, *climb.point)
+        before, volume = volume, pieces[:, VOLUME] @ pieces[:, IS_TARGET]
+        if (number and not volume) or (number + 1 >= _ROUNDS[0] and volume < _GROWTH * before):
             break
     climb.settle(8)
     while any(_fails(climb, k, significance) for k in reversed(range(len(climb.point.rows)))):

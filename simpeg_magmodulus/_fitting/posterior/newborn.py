@@ -22,7 +22,8 @@ class _Filter:
         self._slots, used = filled(model, point, 1)
         self._residual = residual_of(model, self._slots, used, point.shared)
         odds = np.minimum(self._residual**2, 50) ** 2 + 0.1
-        plan = places[rng.choice(len(odds), count, p=odds / odds.sum()), :2]
+        # A race, as a cumulative sum would let the least change in the data shift every choice.
+        plan = places[np.argmin(rng.standard_exponential((count, len(odds))) / odds, axis=1), :2]
         usual = model.prior.width * (p.TOP[0] + p.RADIUS[0])
         self.depths = usual * np.exp(rng.normal(-0.3, 0.7, count))
         self.plan = plan + 0.4 * self.depths[:, None] * rng.standard_normal(plan.shape)

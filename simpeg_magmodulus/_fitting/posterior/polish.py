@@ -7,10 +7,12 @@ import numpy as np
 
 from ..._numerics.sensitivity.cell import fast
 from .likelihood import precisions
-from .prior import HOST, N_COORDINATES, N_SHARED, REGIONAL, REMANENCE, STRENGTH
+from .prior import DEPTH, HOST, N_COORDINATES, N_SHARED, REGIONAL, REMANENCE, STRENGTH
 from .state import Model, Point, Slots, build, filled, log_posterior, residual_of
 
-_NUDGE = 2e-3  # of a prior standard deviation, for derivatives by differences
+# Of a prior standard deviation, for derivatives by differences: in plan, and otherwise. Fields have
+# single precision, so smaller nudges would let rounding steer what the data hardly see.
+_NUDGES = 4e-3, 4e-2
 _LONGEST = 1.0  # step in any coordinate
 _SETTLED = 0.3  # a gain in the log posterior that is not worth another step
 
@@ -102,16 +104,17 @@ def _differences(
     slopes = np.empty((len(pairs), len(residual)))
     for n in range(len(pairs)):
         piece, coordinate, used, nudged = pairs[n, 0], pairs[n, 1], np.arange(count), shared.copy()
+        size = _NUDGES[0] if piece >= 0 and coordinate < DEPTH else _NUDGES[1]
         if piece < 0:
-            nudged[coordinate] += _NUDGE
+            nudged[coordinate] += size
         for k in range(count):
             if k == piece or (piece < 0 and coordinate < REGIONAL):
                 used[k] = count + k
                 for i in range(N_COORDINATES):
-                    nudge = _NUDGE * (k == piece and i == coordinate)
+                    nudge = size * (k == piece and i == coordinate)
                     slots.rows[count + k, i] = slots.rows[k, i] + nudge
                 build(model, slots, count + k, nudged, k)
         moved = residual_of(model, slots, used, nudged)
         for i in range(len(moved)):
-            slopes[n, i] = (moved[i] - residual[i]) / _NUDGE
+            slopes[n, i] = (moved[i] - residual[i]) / size
     return residual, slopes
