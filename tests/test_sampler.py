@@ -13,9 +13,11 @@ import simpeg_magmodulus as mm
 from simpeg_magmodulus._fitting.posterior import prior as p
 from simpeg_magmodulus._fitting.posterior.chain import advance
 from simpeg_magmodulus._fitting.posterior.likelihood import TAILS, log_likelihood, readings
+from simpeg_magmodulus._fitting.posterior.newborn import best_ball
 from simpeg_magmodulus._fitting.posterior.observations import TEXTURE
+from simpeg_magmodulus._fitting.posterior.polish import polish
 from simpeg_magmodulus._fitting.posterior.sampling import make_atlas, sketches_at
-from simpeg_magmodulus._fitting.posterior.state import Model, Point, filled, residual_of
+from simpeg_magmodulus._fitting.posterior.state import Model, Point, filled, point_of, residual_of
 from simpeg_magmodulus._numerics.pieces import geometry as g
 from simpeg_magmodulus._numerics.pieces.draws import N_WAVES, Draws, holders
 from simpeg_magmodulus._numerics.pieces.field import field_at, piece_field
@@ -210,3 +212,19 @@ def test_a_pieces_cells_have_its_volume_and_its_field(small, seed):
     found = field_at(pieces, setting.prior.ground, stations - setting.origin, 1.0, True)
     assert error(found[:, :3], expected[:, :3]) < 0.04
     assert error(found[:, 3:], expected[:, 3:]) < 0.06
+
+
+def test_a_tiny_change_in_the_data_hardly_moves_a_newborn_piece(small):
+    rows, data = [], small.tmi
+    for size in 0, 0.002:
+        noise = size * np.random.default_rng(0).normal(0, data.standard_deviation)
+        moved = Data(data.survey, data.dobs + noise, standard_deviation=data.standard_deviation)
+        setting = make_setting(prepare(moved, mesh=small.mesh), 0.05, 1, "")
+        model, places = (
+            Model(setting.prior, setting.observations.plain),
+            setting.observations.places,
+        )
+        balls = [best_ball(model, point_of(), places, np.random.default_rng(k)) for k in range(7)]
+        rows.append([polish(model, point_of([ball]), [0], 1).point.rows[0] for ball in balls])
+    # In standard deviations of the prior. The odd close call may go the other way.
+    assert np.median(np.abs(np.subtract(*rows)).max(axis=1)) < 0.0012
