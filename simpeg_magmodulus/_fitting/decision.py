@@ -22,7 +22,7 @@ from .posterior.setting import Known, Setting, row_like, setting_of
 from .posterior.state import Point
 from .rocks import Rock
 from .shapes.adoption import adopt
-from .state import BodyState
+from .state import BodyState, LevelSetState
 
 _MOST_DATA = 3000  # of each survey, on which the pieces are fitted; the level set then takes all
 _PROPOSED = 4  # of the level set's bodies, the largest
@@ -40,8 +40,8 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     """Make the most probable targets the state's bodies, and the host rock part of its background.
 
     Without `births`, the bodies that there are can only change, join or go. If the ground proves
-    to hold nothing but the pieces, no background is kept, and any free forms stay: they can follow
-    what pieces cannot.
+    to hold nothing but the pieces, no background is kept, and free forms that fit better stay: they
+    can follow what pieces cannot.
     """
     grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
     bodies = misfit.bodies()[: _PROPOSED if births else None]
@@ -76,11 +76,17 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     if misfit.linear.background and misfit.linear.background.is_faint(
         envelope, misfit.weighted_residual
     ):
-        if bodies:
-            vars(state).update(vars(before))
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
-        misfit.update()
-        misfit.fit_regional()
+        rivals = [replace(state), *([before] if bodies else [])]
+        _go_to(misfit, min(rivals, key=lambda rival: _go_to(misfit, rival)))
+
+
+def _go_to(misfit: Misfit, state: LevelSetState) -> float:
+    """Take up another state, and return the size of its residual."""
+    vars(misfit.state).update(vars(state))
+    misfit.update()
+    misfit.fit_regional()
+    return float(np.linalg.norm(misfit.weighted_residual))
 
 
 def _setting(misfit: Misfit) -> Setting:
