@@ -41,7 +41,7 @@ def with_gravity():
     scores = np.reshape(harness.together(overlap, jobs), (len(MODELS), -1))
     rows = zip([*MODELS, "Mean"], [*scores, scores.mean(axis=0)], strict=True)
     harness.table(
-        "Overlap with the true bodies",
+        "Gravity",
         ["Model", "Magnetic", "With gravity", f"Magnetic, χ × {MISJUDGED:g}", "With gravity"],
         [[name, *(f"{value:.2f}" for value in row)] for name, row in rows],
     )
@@ -112,7 +112,7 @@ def vector():
             ]
         )
     harness.table(
-        "A sparse vector inversion on a TreeMesh: SimPEG's simulation, then ours",
+        "A vector inversion: SimPEG's, then ours",
         ["Stations", "Cells", "Time", "Peak memory", "Misfit", "Difference of the models"],
         rows,
     )

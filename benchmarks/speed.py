@@ -291,21 +291,16 @@ def race(count, full):
     )
     run = inversion.BaseInversion(problem, [stop := Stop()]).run
     seconds = timed(lambda: run(ball((510, 520, -250), 200)))[0]
-    return {
-        "seconds": seconds,
-        "memory": peak_memory(),
-        "epochs": optimizer.iter,
-        "overlap": stop.overlap,
-    }
+    return {"seconds": seconds, "epochs": optimizer.iter, "overlap": stop.overlap}
 
 
 def batches():
+    rows = []
     for count in 10_000, 100_000:
-        runs = {
-            "Full batches": compiled(race, count, True),
-            "Mini-batches": compiled(race, count, False),
-        }
-        compare(f"{count:,} stations, to an overlap of {WANTED}", runs, epochs="d", overlap=".2f")
+        runs = [compiled(race, count, full) for full in (False, True)]
+        cells = ["{overlap:.2f} in {seconds:.1f} s, {epochs} epochs".format(**run) for run in runs]
+        rows.append([f"{count:,}", *cells, f"{runs[1]['seconds'] / runs[0]['seconds']:.1f}"])
+    table("Mini-batches", ["Stations", "Mini-batches", "Full batches", "Ratio of times"], rows)
 
 
 def demo_run():
