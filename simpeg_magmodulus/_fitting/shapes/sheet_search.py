@@ -96,8 +96,8 @@ class _Search:
         if not (starts := [members for members in starts if beads or _has_sheet(members)]):
             return self._fit([])
         best = self._pruned(self._best(starts + [[one] for one in self._seeds(self._fit([]))]))
-        # Two plates may yet be joined, which lowers their price.
-        dear = len(best.members) == 1 and best.score - best.misfit + PRESENCE > room
+        # Plates may yet be joined, which can halve their price.
+        dear = (best.score - best.misfit) / min(len(best.members), 2) + PRESENCE > room
         if dear or not (beads or _has_sheet(best.members)):
             return best
         developed = self._developed(best)
