@@ -228,3 +228,17 @@ def test_a_tiny_change_in_the_data_hardly_moves_a_newborn_piece(small):
         rows.append([polish(model, point_of([ball]), [0], 1).point.rows[0] for ball in balls])
     # In standard deviations of the prior. The odd close call may go the other way.
     assert np.median(np.abs(np.subtract(*rows)).max(axis=1)) < 0.0012
+
+
+def test_a_polish_reaches_the_peak_where_only_the_prior_parts_two_targets():
+    setting = setting_of(magnetic("tmi"))
+    plain = setting.observations.plain
+    deaf = plain._replace(entries=0 * plain.entries, observed=0 * plain.observed)
+    model, rows = Model(setting.prior, deaf), np.zeros((2, p.N_COORDINATES))
+    rows[:, p.HOST], rows[:, p.EAST] = -0.5, (-0.02, 0.02)
+
+    def crowding(point):
+        return p.crowding(*p.make_pieces(model.prior, *point))
+
+    assert crowding(point_of(rows)) > 5
+    assert crowding(polish(model, point_of(rows), [0, 1], 30, 1e-3).point) < 0.5

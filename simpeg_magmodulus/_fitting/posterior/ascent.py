@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._numerics.pieces.geometry import IS_TARGET, VOLUME
 from .climb import Climb, learn
+from .polish import FINE
 from .prior import HOST, make_pieces
 from .setting import Setting
 from .state import Model, Point, point_of
@@ -15,8 +16,9 @@ from .state import Model, Point, point_of
 # a large body, so the turns go on while the targets grow by this factor.
 _ROUNDS, _GROWTH = (3, 6), 1.15
 _REFUSALS = 2  # of births, which end a round's search
+_LAST_TURNS = 2  # of background and polish, which bring paths that differ a little to one peak
 #: A false body costs a drill hole, so a target must be this much more probable than host rock in
-#: its place, and than nothing.
+#: its place, and than nothing. So must a piece's new form, or close calls would steer the climb.
 ODDS = 50.0
 
 
@@ -47,6 +49,7 @@ def ascend(
             climb.add(row)
         jumps = climb.split, climb.join, climb.lengthen, climb.recast, climb.flip, climb.death
         for kind, jump in enumerate(jumps[not births :] if number else ()):
+            climb.needed = 0.0 if jump in (climb.join, climb.death) else math.log(ODDS)
             for k in reversed(range(len(climb.point.rows))):
                 climb.rng = np.random.default_rng([seed, number, kind, 1])
                 jump(min(k, len(climb.point.rows) - 1))
@@ -54,7 +57,9 @@ def ascend(
         before, volume = volume, pieces[:, VOLUME] @ pieces[:, IS_TARGET]
         if (number and not volume) or (number + 1 >= _ROUNDS[0] and volume < _GROWTH * before):
             break
-    climb.settle(8)
+    for _ in range(_LAST_TURNS if volume else 0):
+        climb.model, variances = learn(climb.model, observations, climb.point, variances)
+        climb.settle(12, FINE)
     while any(_fails(climb, k, significance) for k in reversed(range(len(climb.point.rows)))):
         pass
     return climb.point

@@ -13,7 +13,7 @@ from ..._numerics.pieces import geometry as g
 from . import prior as p
 from .newborn import best_ball, best_dyke
 from .observations import Observations
-from .polish import Peak, polish
+from .polish import ROUGH, Peak, polish
 from .state import Model, Point, filled, total_field
 
 _STEPS = 12  # of each polish
@@ -53,10 +53,10 @@ class Climb:
         self.needed: float | None = None
         self.sketches: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def settle(self, steps: int) -> None:
+    def settle(self, steps: int, least: float = ROUGH) -> None:
         """Polish each piece in turn, and the shared coordinates."""
         for k in range(-1, len(self.point.rows)):
-            self.point = polish(self.model, self.point, [k], steps).point
+            self.point = polish(self.model, self.point, [k], steps, least).point
 
     def birth(self) -> bool:
         """Try a piece where a ball would explain most, and return whether it stayed."""
@@ -86,9 +86,9 @@ class Climb:
         return self._jump([k], [row])
 
     def flip(self, k: int) -> bool:
-        """Try a piece in the other class."""
+        """Try a piece in the other class, and there near its own rock."""
         row = self.point.rows[k].copy()
-        row[p.HOST] = -math.copysign(abs(self.rng.standard_normal()), row[p.HOST])
+        row[p.HOST] = -math.copysign(0.2 * self.rng.standard_normal(), row[p.HOST])
         return self._jump([k], [row])
 
     def split(self, k: int) -> bool:

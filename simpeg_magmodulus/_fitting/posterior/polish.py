@@ -8,13 +8,14 @@ import numpy as np
 from ..._numerics.sensitivity.cell import fast
 from .likelihood import precisions
 from .prior import DEPTH, HOST, N_COORDINATES, N_SHARED, REGIONAL, REMANENCE, STRENGTH
-from .state import Model, Point, Slots, build, filled, log_posterior, residual_of
+from .state import Model, Point, Slots, build, filled, log_posterior, log_shape, residual_of
 
 # Of a prior standard deviation, for derivatives by differences: in plan, and otherwise. Fields have
 # single precision, so smaller nudges would let rounding steer what the data hardly see.
 _NUDGES = 4e-3, 4e-2
 _LONGEST = 1.0  # step in any coordinate
-_SETTLED = 0.3  # a gain in the log posterior that is not worth another step
+#: Gains in the log posterior that are not worth another step: of a trial, and of an answer.
+ROUGH, FINE = 0.3, 0.02
 
 
 class Peak(NamedTuple):
@@ -31,7 +32,7 @@ class Peak(NamedTuple):
         return self.score + float(width) / 2
 
 
-def polish(model: Model, point: Point, free: list[int], steps: int) -> Peak:
+def polish(model: Model, point: Point, free: list[int], steps: int, least: float = ROUGH) -> Peak:
     """Climb in the coordinates of the pieces `free`. The number -1 stands for the shared ones."""
     (slots, used), count = filled(model, point, len(point.rows) + 1), len(point.rows)
     shared, damping = point.shared, 1.0
@@ -45,13 +46,13 @@ def polish(model: Model, point: Point, free: list[int], steps: int) -> Peak:
     while True:
         values = np.r_[slots.rows[:count].ravel(), shared]
         places = np.where(pairs[:, 0] < 0, count, pairs[:, 0]) * N_COORDINATES + pairs[:, 1]
-        residual, slopes = _differences(model, slots, count, shared, pairs[moving])
+        residual, slopes, pulls = _differences(model, slots, count, shared, pairs[moving])
         weighted, curvature = slopes * precisions(residual), np.eye(len(pairs))
         curvature[np.ix_(moving, moving)] += weighted @ slopes.T
-        if steps == 0 or gain < _SETTLED:
+        if steps == 0 or gain < least:
             return Peak(Point(slots.rows[:count].copy(), shared), score, curvature)
         places, hessian = places[moving], curvature[np.ix_(moving, moving)]
-        slope, steps, gain = weighted @ residual + values[places], steps - 1, 0.0
+        slope, steps, gain = weighted @ residual + values[places] - pulls, steps - 1, 0.0
         for _ in range(6):
             step, trial = (
                 np.linalg.solve(hessian + damping * np.eye(len(slope)), slope),
@@ -98,8 +99,12 @@ def _try(model: Model, slots: Slots, count: int, values: np.ndarray, free: np.nd
 @fast
 def _differences(
     model: Model, slots: Slots, count: int, shared: np.ndarray, pairs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the whitened residual, and its derivative by each pair of a piece and a coordinate."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the whitened residual, its derivatives, and those of `log_shape`.
+
+    There is one for each pair of a piece and a coordinate.
+    """
+    pulls, level = np.empty(len(pairs)), log_shape(model, slots, np.arange(count))
     residual = residual_of(model, slots, np.arange(count), shared)
     slopes = np.empty((len(pairs), len(residual)))
     for n in range(len(pairs)):
@@ -114,7 +119,8 @@ def _differences(
                     nudge = size * (k == piece and i == coordinate)
                     slots.rows[count + k, i] = slots.rows[k, i] + nudge
                 build(model, slots, count + k, nudged, k)
+        pulls[n] = (log_shape(model, slots, used) - level) / size
         moved = residual_of(model, slots, used, nudged)
         for i in range(len(moved)):
             slopes[n, i] = (moved[i] - residual[i]) / size
-    return residual, slopes
+    return residual, slopes, pulls

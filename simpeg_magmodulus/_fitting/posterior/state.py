@@ -107,15 +107,24 @@ def residual_of(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray
     return residual
 
 
+@inner
+def log_shape(model: Model, slots: Slots, used: np.ndarray) -> float:
+    """Return the part of the log prior that is not Gaussian: the classes and the crowding."""
+    total = 0.0
+    for i in range(len(used)):
+        total += log_class(model.prior, slots.rows[used[i]])
+        for j in range(i):
+            total -= crowding(slots.pieces[used[i]], slots.pieces[used[j]])
+    return total
+
+
 @fast
 def log_prior(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray) -> float:
     """Return the log density of an unordered set of pieces, up to a constant."""
     total = log_density(shared) + len(used) * math.log(model.prior.rate)
-    for i in range(len(used)):
-        total += log_density(slots.rows[used[i]]) + log_class(model.prior, slots.rows[used[i]])
-        for j in range(i):
-            total -= crowding(slots.pieces[used[i]], slots.pieces[used[j]])
-    return total
+    for slot in used:
+        total += log_density(slots.rows[slot])
+    return total + log_shape(model, slots, used)
 
 
 @fast

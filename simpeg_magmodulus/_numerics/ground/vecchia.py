@@ -19,7 +19,7 @@ _CHUNK = 1000  # data at a time
 _SAMPLE = 600  # predictions from which variances are learned, to about a fifth
 _TAILS = 8  # Student's degrees of freedom: a body not yet found must not pass for background
 # Variances change by at most e to this power a step, until twice the log likelihood gains little.
-_ITERATIONS, _REACH, _CONVERGED = 25, 3.0, 0.3
+_ITERATIONS, _REACH, _CONVERGED = 25, 3.0, 0.02
 # As shares of the data's power: a variance's limits, and where one that had died starts again.
 _RANGE, _REVIVED = (1e-10, 1e4), 1e-6
 _PLANE = 3  # the first predictions only fix a plane, which is free

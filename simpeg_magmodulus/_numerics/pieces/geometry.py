@@ -151,14 +151,19 @@ def reach(piece: np.ndarray) -> tuple[float, float]:
 
 @inner
 def shared_part(piece: np.ndarray, other: np.ndarray) -> float:
-    """Return the share of a piece's volume that is in another, from 40 evenly spread points."""
+    """Return the share of a piece's volume that is in another, from 40 evenly spread points.
+
+    Each point has a width, so that the share changes smoothly and a polish can follow it.
+    """
     shared = total = 0.0
+    blur = min(piece[WIDTH], piece[HEIGHT], other[WIDTH], other[HEIGHT]) / 2
     for k in range(40):
         w, u, v = (k + 0.5) / 20 - 1, 2 * (0.7549 * k % 1) - 1, 2 * ((0.5698 * k + 0.3) % 1) - 1
         scale, half = section_scale(piece, w), (1 - u * u + 1e-3) ** piece[PLAN]
         x, y, z = place(piece, scale * piece[LENGTH] * u, scale * piece[WIDTH] * half * v, w)
+        inside = min(max(0.5 + depth_inside(other, x, y, z) / blur, 0.0), 1.0)
         total += scale * scale * half
-        shared += scale * scale * half * (depth_inside(other, x, y, z) > 0)
+        shared += scale * scale * half * inside
     return shared / total
 
 
