@@ -44,6 +44,11 @@ class Family(NamedTuple):
     n_parameters: int
     turned: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no corners, and is seldom a blade or a pencil."""
+        return self.round and not self.turned
+
 
 FAMILIES = {
     "sphere": Family(True, 4),
