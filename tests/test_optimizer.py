@@ -239,3 +239,25 @@ def test_a_contact_within_a_cell_is_no_contradiction(small):
     assert list(phi[held] > 0) == [True, False]
     with pytest.raises(ValueError, match="contradict"):
         small.run(small.ball(), maxIter=1, inside=[[top, base]], outside=[[collar, end]])
+
+
+def test_newton_steps_shorten_after_one_that_overshot(small):
+    class Spoil(mm.LevelSetDirective):
+        """Makes the misfit leap after the second epoch, by a factor on the weights."""
+
+        def __init__(self, factor):
+            super().__init__()
+            self.factor, self.seen = factor, []
+
+        def endIter(self):
+            self.seen.append(self.state.level_set.copy())
+            if len(self.seen) == 2:
+                self.state.weights = self.factor * self.state.weights
+                self.opt.update()
+
+    moves = []
+    for spoil in Spoil(1), Spoil(3):
+        small.run(small.ball(), [spoil], newton=True, maxIter=3)
+        near = np.abs(spoil.seen[1]) < 12
+        moves.append(np.quantile(np.abs(spoil.seen[2] - spoil.seen[1])[near], 0.9))
+    assert moves[1] < 0.8 * moves[0]

@@ -31,6 +31,9 @@ _DEPTH_RELIEF = 0.25  # damping falls as this power of sensitivity, which frees 
 _RIDGE = 0.01, 1e-4  # shares of the diagonal and of the damping, for nodes that touch few cells
 _MOST_OF_SURFACE = 0.95  # the step is scaled by this quantile of the move; the rest is clipped
 _FARTHEST = 1.25  # cells, to stay within the band
+# A step that multiplies the misfit by more than this went beyond where the data are linear. The
+# trust in later steps then changes by the first factor, and otherwise by the second.
+_OVERSHOT, _TRUST_CHANGE = 1.5, (0.5, 1.1)
 
 
 @dataclass
@@ -38,7 +41,8 @@ class NewtonStep:
     """One linearly implicit step of Eq. 8 on all the data.
 
     The move is smooth: it is interpolated from nodes a few cells apart. Its damping, the inverse
-    of the time step, adapts so that the surface asks to move about `reach` cells.
+    of the time step, adapts so that the surface asks to move about `reach` cells, or less for a
+    while after a step that overshot.
     """
 
     reach: float
@@ -51,12 +55,23 @@ class NewtonStep:
         state, variance = misfit.state, misfit.noise(misfit.residual).variance
         if state.epoch % _REFOCUS == 0 or state.last_edit == state.epoch or "focus" not in memory:
             memory["focus"] = outline(misfit.grid, front.filled(misfit.map.width)[0])
-        asked = self._move(misfit, front, tension, memory["damping"] * variance, memory["focus"])
-        factor = np.clip(asked / self.reach, *_DAMPING_CHANGE)
+        value, edited = misfit.progress, state.last_edit == state.epoch
+        overshot = not edited and value > _OVERSHOT * memory.get("misfit", np.inf)
+        trust = min(memory.get("trust", 1.0) * _TRUST_CHANGE[not overshot], 1.0)
+        memory.update(misfit=value, trust=trust)
+        reach, damping = trust * self.reach, memory["damping"] * variance
+        asked = self._move(misfit, front, tension, reach, damping, memory["focus"])
+        factor = np.clip(asked / reach, *_DAMPING_CHANGE)
         memory["damping"] = float(np.clip(memory["damping"] * factor, *_DAMPING_RANGE))
 
     def _move(
-        self, misfit: Misfit, front: Front, tension: Tension, damping: float, focus: np.ndarray
+        self,
+        misfit: Misfit,
+        front: Front,
+        tension: Tension,
+        reach: float,
+        damping: float,
+        focus: np.ndarray,
     ) -> float:
         """Move the surface, and return how many cells most of it asked to move."""
         grid = misfit.grid
@@ -82,7 +97,7 @@ class NewtonStep:
         else:
             step = basis @ _iterative_solution(*system)
         asked = float(np.quantile(np.abs(step[ramp]), _MOST_OF_SURFACE))
-        step = np.clip(step * self.reach / max(asked, self.reach), -_FARTHEST, _FARTHEST)
+        step = np.clip(step * reach / max(asked, reach), -_FARTHEST, _FARTHEST)
         wrinkles = laplacian - basis @ (basis.T @ laplacian / (basis.T @ np.ones(len(band))))
         step += _SMOOTHING * grid.spacing.min() ** 2 / grid.size * wrinkles
         front.move(band, grid.size * step, sweeps=3)
