@@ -190,9 +190,11 @@ def _slices(result: Result | Ensemble, truth: np.ndarray, count: int) -> dict[st
     single = reference_of(result)
     region = Region(single)
     captions = {body: f"Through body {body}" for body in single.bodies["body"][:count]}
+    if not captions and (truth.any() or result is not single):
+        captions = {1: "Through the middle of the mesh"}
     return {
         caption: _slices_through(result, region, region.middle_of(body), truth)
-        for body, caption in (captions or {1: "Through the middle of the mesh"}).items()
+        for body, caption in captions.items()
     }
 
 
