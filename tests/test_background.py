@@ -282,3 +282,13 @@ def test_to_modulus_spreads_neither_spikes_nor_levels(ground):
 def test_bad_arguments_of_the_directive(small, options, message):
     with pytest.raises(ValueError, match=message):
         small.run(small.ball(), [mm.FitBackground(**options)])
+
+
+def test_a_deep_root_in_quiet_ground_keeps_its_volume():
+    mesh = TensorMesh([[(50, 40)], [(50, 40)], [(50, 24)]], "CCN")
+    x, y, z = mesh.cell_centers.T
+    pipe = (np.hypot(x - z / 10, 1.3 * y) < 170 + 30 * np.sin(z / 130)) & (z < -60) & (z > -1000)
+    stations = np.c_[np.indices((25, 25)).reshape(2, -1).T * 75.0 - 900, np.full(625, 50.0)]
+    data = mm.synthetic.make_data(mesh, CHI * pipe, stations, FIELD, kind="tmi", noise=0.002)
+    body = mm.invert(data, CHI, mesh=mesh, simplify=False).bodies.iloc[0]
+    assert body["volume"] == pytest.approx(pipe.sum() * 50**3, rel=0.1)

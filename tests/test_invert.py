@@ -88,17 +88,21 @@ def test_starts_of_each_kind(small, kind):
     assert small.overlap(result.level_set) > 0.7
 
 
+SHALLOW = TensorMesh([[(25, 24)], [(25, 24)], [(25, 8)]], (0, 0, -200))  # the prism goes deeper
+
+
 @pytest.mark.parametrize(
     ("options", "phrases"),
     [
-        ({"susceptibility": 0.003}, ["not fitted", "the side", "the floor"]),
+        ({"susceptibility": 0.003}, ["not fitted", "the side"]),
+        ({"susceptibility": 0.02, "mesh": SHALLOW}, ["the floor"]),
         ({"susceptibility": 1.0}, ["few cells across"]),
         ({"susceptibility": 0.05, "magnetization": (10, 100)}, ["not fitted"]),
     ],
 )
 def test_warnings(small, options, phrases):
     with pytest.warns(mm.MagModulusWarning) as caught:
-        result = mm.invert(small.tmi, mesh=small.mesh, **options)
+        result = mm.invert(small.tmi, **{"mesh": small.mesh} | options)
     assert [str(warning.message) for warning in caught] == result.warnings
     for phrase in phrases:
         assert any(phrase in text for text in result.warnings)

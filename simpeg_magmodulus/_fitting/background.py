@@ -27,16 +27,21 @@ class Background:
 
     Attributes
     ----------
-    factor : scipy.sparse.csr_matrix or None
-        The sparse matrix that whitens weighted data, or None if they are white.
+    factor : scipy.sparse.csr_matrix
+        The sparse matrix that whitens weighted data: the identity, where they are white.
     """
 
     def __init__(self, channels: list[Channel], n_data: int) -> None:
         self.channels, self._n = channels, n_data
-        self.factor: sp.csr_matrix | None = None
+        self.factor = sp.identity(n_data, format="csr")
         self._of_ground: sp.csr_matrix | None = None
         self._made_for: tuple[Any, ...] = None, None
         self._active: list[tuple[Channel, Covariance, np.ndarray]] = []
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether any channel has more than white noise."""
+        return bool(self._active)
 
     def learn(
         self,
@@ -87,14 +92,14 @@ class Background:
 
         They grow with the anomaly, so they blur it without making it any more like the ground.
         """
-        if self.factor is None or all(terms.slips is None for _, terms, _ in self._active):
+        if all(terms.slips is None for _, terms, _ in self._active):
             return 1.0
         if self._of_ground is None:
             self._of_ground = self._whitener(positions=False)
         blurred, sharp = (np.sum((one @ weighted) ** 2) for one in (self.factor, self._of_ground))
         return float(blurred / sharp) if sharp > blurred else 1.0
 
-    def _whitener(self, positions: bool) -> sp.csr_matrix | None:
+    def _whitener(self, positions: bool) -> sp.csr_matrix:
         white, parts = np.ones(self._n), []
         for channel, covariance, variances in self._active:
             white[channel.data], variances = 0, variances.copy()
@@ -102,7 +107,7 @@ class Background:
             own = whitener(covariance, variances, channel.sets).tocoo()
             at = channel.data[own.row], channel.data[own.col]
             parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
-        return sum(parts, sp.diags(white, format="csr")) if parts else None
+        return sum(parts, sp.diags(white, format="csr"))
 
     def is_faint(self, envelope: np.ndarray, residual: np.ndarray) -> bool:
         """Return whether it is no more than the texture of rock whose field has this strength.
@@ -126,19 +131,13 @@ class Background:
 
         A datum of no weight gets that of its neighbours, unweighted.
         """
-        part = np.zeros(self._n)
-        if self.factor is not None:
-            solved = self.factor.T @ (self.factor @ residual)
-            for channel, covariance, variances in self._active:
-                white = covariance.white(variances)
-                own, weights = (
-                    residual[channel.data] - white * solved[channel.data],
-                    covariance.weights,
-                )
-                if (aside := weights == 0).any():
-                    plain = own / np.where(aside, 1, weights)
-                    own[aside] = mended(covariance.points, plain, aside)[aside]
-                part[channel.data] = own
+        part, solved = np.zeros(self._n), self.factor.T @ (self.factor @ residual)
+        for channel, covariance, variances in self._active:
+            own = residual[channel.data] - covariance.white(variances) * solved[channel.data]
+            if (aside := covariance.weights == 0).any():
+                plain = own / np.where(aside, 1, covariance.weights)
+                own[aside] = mended(covariance.points, plain, aside)[aside]
+            part[channel.data] = own
         return part
 
     def of_patches(self, sums: sp.spmatrix) -> np.ndarray:

@@ -78,7 +78,8 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     ):
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
         rivals = [replace(state), *([before] if bodies else [])]
-        _go_to(misfit, min(rivals, key=lambda rival: _go_to(misfit, rival)))
+        _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
+        state.memory["background"]["placed"] = best is rivals[0]
 
 
 def _go_to(misfit: Misfit, state: LevelSetState) -> float:

@@ -172,11 +172,6 @@ class Forward:
         ratios, moments = self.marginal(cells)
         return ratios * self.quickest(cells, moments).adjoint(vectors, cells, moments=moments)
 
-    def squares(self, axes: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Return the squared length of the columns `cells`, for data measured along `axes`."""
-        ratios, moments = self.marginal(cells)
-        return ratios**2 * self.direct.squares(axes, cells, self.layout.rows, moments)
-
     def _weakened(self, cells: np.ndarray, kind: Callable[..., np.ndarray]) -> Sources:
         ratios, moments = self.inducing(cells)
         if self.demagnetization is None:

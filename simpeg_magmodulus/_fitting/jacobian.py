@@ -51,9 +51,6 @@ class Jacobian:
 
     def squares(self, cells: np.ndarray) -> np.ndarray:
         """Return the squared length of the whitened columns `cells`, before projection."""
-        if self.misfit.linear.factor is None:
-            parts = [dataset.forward.squares(axes, cells) for dataset, axes in self._each()]
-            return self._kappa**2 * np.sum(parts, axis=0)
         squares = []
         for some in np.array_split(
             cells, 1 + len(cells) * len(self.misfit.places) // _MOST_ENTRIES
@@ -68,7 +65,7 @@ class Jacobian:
         ranks = np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE)).astype(int)
         sample = np.sort(np.argsort(rough)[ranks])
         ratios = np.log(self.squares(cells[sample]) + 1e-300) / 2 - rough[sample]
-        if self.misfit.linear.factor is None or len(sample) < _SAMPLE:
+        if len(sample) < _SAMPLE or not self.misfit.linear.errors.is_learned:
             return np.exp(rough + np.median(ratios))
         # Whitening shortens the broad columns of deep cells the most.
         return np.exp(rough + np.polynomial.Polynomial.fit(rough[sample], ratios, 2)(rough))

@@ -18,16 +18,23 @@ class LinearTerms:
         For each part, (n_data, k) patterns in nT. Directives put them here.
     background : Background or None
         The parts whose size is random instead. They enter as the covariance of the data's errors.
+        With none, those errors are white.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, n_data: int) -> None:
         self.columns: dict[str, np.ndarray] = {}
         self.background: Background | None = None
+        self._white = Background([], n_data)
 
     @property
-    def factor(self) -> sp.csr_matrix | None:
-        """The matrix that whitens weighted data, or None while there is no background."""
-        return None if self.background is None else self.background.factor
+    def errors(self) -> Background:
+        """The covariance of the data's errors. White noise is a background with no channel."""
+        return self.background or self._white
+
+    @property
+    def factor(self) -> sp.csr_matrix:
+        """The matrix that whitens weighted data."""
+        return self.errors.factor
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
         """Return all the columns, times the data's weights."""
@@ -35,11 +42,11 @@ class LinearTerms:
 
     def whiten(self, weighted: np.ndarray) -> np.ndarray:
         """Return weighted data, or columns of them, with independent errors."""
-        return weighted if self.factor is None else self.factor @ weighted
+        return self.factor @ weighted
 
     def unwhiten(self, whitened: np.ndarray) -> np.ndarray:
         """Return the transpose of `whiten`."""
-        return whitened if self.factor is None else self.factor.T @ whitened
+        return self.factor.T @ whitened
 
     def basis(self, weights: np.ndarray) -> np.ndarray:
         """Return an orthonormal basis of the whitened columns."""

@@ -67,9 +67,9 @@ class Misfit:
 
     def __init__(self, datasets: list[Dataset], filling: Filling, state: LevelSetState) -> None:
         self.datasets, self.map, self.grid, self.state = datasets, filling, filling.grid, state
-        self.linear, self.newcomer = LinearTerms(), BodyState()
         self.n_stations = sum(len(d.layout.stations) for d in datasets if d.forward.has_rows) or 1
         self.places = np.concatenate([d.layout.spread(d.layout.stations) for d in datasets])
+        self.linear, self.newcomer = LinearTerms(len(self.places)), BodyState()
         self.kinds = np.concatenate(
             [_KINDS_PER_SURVEY * k + d.layout.codes.astype(int) for k, d in enumerate(datasets)]
         )
@@ -126,10 +126,10 @@ class Misfit:
             background.localize(learned, self.weights, self.weighted_residual)
         self.reweigh()
         self.fit_regional()
-        if self.linear.factor is None:
-            learned.pop("since", None)
-        else:
+        if background.is_learned:
             learned.setdefault("since", self.state.epoch)
+        else:
+            learned.pop("since", None)
         learned["rescaled"] = learned.get("rescaled", 1.0) * before / (self.value or 1)
 
     @property
@@ -140,12 +140,12 @@ class Misfit:
 
     def _may_have_background(self) -> bool:
         """Return whether learning is worth its time."""
-        return self.linear.factor is not None or any(n.coherent for n in self.noises(self.residual))
+        return self.background_age >= 0 or any(n.coherent for n in self.noises(self.residual))
 
     @property
     def background_age(self) -> int:
         """For how many epochs there has been a background, or -1 while there is none."""
-        if self.linear.factor is None:
+        if not self.linear.errors.is_learned:
             return -1
         return self.state.epoch - self.state.memory["background"]["since"]
 
@@ -153,6 +153,12 @@ class Misfit:
     def is_decided(self) -> bool:
         """Whether there is a background, and `decide` has said which bodies stand out from it."""
         return self.background_age >= 0 and "targets" in self.state.memory["background"]
+
+    @property
+    def keeps_volumes(self) -> bool:
+        """Whether the bodies are in place: by the posterior, or against a background."""
+        placed = self.state.memory.get("background", {}).get("placed", False)
+        return placed or self.background_age >= 0
 
     @property
     def has_host_rock(self) -> bool:
@@ -176,8 +182,7 @@ class Misfit:
 
     def has_background(self, dataset: Dataset) -> bool:
         """Return whether a background has been learned for a survey."""
-        factor = self.linear.factor
-        return factor is not None and bool(np.diff(factor.indptr)[dataset.span].max() > 1)
+        return bool(np.diff(self.linear.factor.indptr)[dataset.span].max() > 1)
 
     @cached_property
     def _leading(self) -> list[Dataset]:
@@ -262,12 +267,10 @@ class Misfit:
         """Return a batch's Vₙ on the band (Eq. 7) times a cell's volume, and its misfit (Eq. 6)."""
         cells, filled = front.filled(self.map.width)
         gradient, kappa = np.zeros(len(band)), self.map.susceptibility
-        parts = list(self._batches(batch))
-        own = np.concatenate([batch[:0], *(d.span.start + d.data_at(at)[0] for d, at in parts)])
-        # With a background, a batch is some rows of its factor, and needs the stations they name.
-        mix = None if self.linear.factor is None else self.linear.factor[own]
-        if mix is not None:
-            parts = list(self._batches(np.unique(self._stations[mix.indices])))
+        own = [d.span.start + d.data_at(at)[0] for d, at in self._batches(batch)]
+        # A batch is some rows of the background's factor, and needs the stations that they name.
+        mix = self.linear.factor[np.concatenate([batch[:0], *own])]
+        parts = list(self._batches(np.unique(self._stations[mix.indices])))
         residual, linearized = np.zeros(len(weights)), []
         for dataset, rows in parts:
             data, counts = dataset.data_at(rows)
@@ -278,8 +281,7 @@ class Misfit:
                 dataset.layout.values(field, data) + self.state.plane[at] - self.observed[at]
             )
             linearized.append((axes, at, counts))
-        whitened = residual[own] if mix is None else mix @ residual
-        residual = residual if mix is None else mix.T @ whitened
+        residual = mix.T @ (whitened := mix @ residual)
         for (dataset, rows), (axes, at, counts) in zip(parts, linearized, strict=True):
             vectors = axes * (weights[at] * residual[at])[:, None]
             if len(at) > len(rows):
@@ -347,7 +349,7 @@ class Misfit:
         """Measure the noise in a whitened residual, as no less than the cells' own error."""
         least = _CELL_ERROR**2 * self.signal / len(residual)
         # Whitened data have unit variance, or less where the texture is a cautious guess.
-        smooth = self.linear.factor is not None or all(d.smooth_errors for d in self.datasets)
+        smooth = self.linear.errors.is_learned or all(d.smooth_errors for d in self.datasets)
         return self._meter.measure(residual, max(least, float(smooth)))
 
     def noises(self, residual: np.ndarray) -> list[Noise]:

@@ -60,7 +60,7 @@ class Residual:
 
     def __init__(self, misfit: Misfit, field: np.ndarray, linear: LinearTerms) -> None:
         (dataset,), weights = misfit.datasets, misfit.weights
-        self._misfit, self._used, self._background = misfit, weights > 0, linear.background
+        self._misfit, self._used, self._background = misfit, weights > 0, linear.errors
         self._axes = dataset.layout.axes(dataset.layout.spread(field)) * weights[:, None]
         self._step, self._tree = GRADIENT_STEP * misfit.grid.size, KDTree(misfit.places)
         self._sensors = Sensors(misfit.places, self._axes, self._step)
@@ -68,13 +68,12 @@ class Residual:
         self._box = np.array([edge[[0, -1]] for edge in misfit.grid.edges]).T
         self._left = _beyond_plane(misfit, field, linear)
         whitened = linear.whiten(weights * self._left)
-        factor = sp.identity(len(weights), format="csr") if linear.factor is None else linear.factor
         self.cost = float(
             self._used.sum() * np.log(np.mean(whitened[self._used] ** 2))
-            - 2 * np.log(factor.diagonal()[self._used]).sum()
+            - 2 * np.log(linear.factor.diagonal()[self._used]).sum()
         )
         deviation = np.sqrt(misfit.noise(whitened).variance)
-        self._factor, self.values = factor / deviation, whitened / deviation
+        self._factor, self.values = linear.factor / deviation, whitened / deviation
 
     def replace(self, old: np.ndarray, new: np.ndarray) -> None:
         """Put some dipoles in the place of others."""
@@ -82,7 +81,7 @@ class Residual:
 
     def suffices(self, fitted: Fitted, least: float) -> bool:
         """Return whether a dipole gains enough, where one in plain ground needs `least`."""
-        if PRESENCE <= fitted.gain < least and self._background is not None:
+        if PRESENCE <= fitted.gain < least:
             # Errors in position have no strong patches, so they ask only what noise asks.
             least *= self._background.ground_share(self._sensors.field(fitted.dipoles[:1]))
         return fitted.gain >= least
@@ -175,7 +174,7 @@ def residual_of(
     misfit: Misfit, field: np.ndarray, channels: list[Channel] | None = None
 ) -> Residual:
     """Return what a field leaves, against the background that is learned beside it."""
-    linear, weights = LinearTerms(), misfit.weights
+    linear, weights = LinearTerms(len(misfit.weights)), misfit.weights
     if (own := misfit.linear.background) is not None:
         left, learned = weights * _beyond_plane(misfit, field, linear), dict[str, np.ndarray]()
         linear.background = Background(channels or own.channels, len(weights))

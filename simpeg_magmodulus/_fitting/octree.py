@@ -39,9 +39,8 @@ class Patches:
         self.centres = sums.power(2) @ misfit.places
         ends = [used[: labels[d.span].max() + 1].sum() for d in misfit.datasets]
         self.spans = [slice(a, b) for a, b in pairwise([0, *ends])]
-        self.whitener = None
-        if (background := misfit.linear.background) and background.factor is not None:
-            self.whitener = inverse_factor(background.of_patches(sums))
+        errors = misfit.linear.errors  # a dense identity would only cost time
+        self.whitener = inverse_factor(errors.of_patches(sums)) if errors.is_learned else None
 
     def serve(self, misfit: Misfit, focus: np.ndarray) -> bool:
         """Return whether new patches would be the same."""

@@ -149,9 +149,7 @@ class StochasticStep(PublishedStep):
 def default_batch_size(misfit: Misfit) -> int:
     """Return a small share of the stations, or more if the engine has a high cost for each call."""
     overhead = sum(dataset.forward.overhead for dataset in misfit.datasets)
-    n = misfit.n_stations
-    if misfit.linear.factor is not None:  # a whitened datum needs the field at all its neighbours
-        return int(np.ceil(n / _FEWEST_BATCHES))
-    return int(
-        np.ceil(max(n / _MOST_BATCHES, min(max(_LEAST_BATCH, overhead), n / _FEWEST_BATCHES)))
-    )
+    # A whitened datum needs the field at all its neighbours.
+    n, neighbours = misfit.n_stations, misfit.linear.factor.nnz / len(misfit.places)
+    size = neighbours * max(n / _MOST_BATCHES, _LEAST_BATCH, overhead)
+    return int(np.ceil(min(size, n / _FEWEST_BATCHES)))

@@ -11,9 +11,9 @@ from .._numerics.levelset.front import Front
 class Tension(NamedTuple):
     """β, and the regularization's weight in each cell if it has any.
 
-    Given the bodies' `labels`, the tension rounds each body but keeps its volume. Against a
-    background the data hold a body's size only loosely, and a plain tension would trade it for a
-    smaller one nearer the surface.
+    Given the bodies' `labels`, the tension rounds each body but keeps its volume. The data hold
+    a body's size only loosely against a background, and a deep root's anywhere. A plain tension
+    would trade it for a smaller one nearer the surface.
     """
 
     beta: float

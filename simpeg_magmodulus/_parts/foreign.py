@@ -67,12 +67,6 @@ class Simulated:
         """Return `matrix` times each row's weight. Every row is a group."""
         return vectors[:, 2:] * self.matrix(cells, rows)
 
-    def squares(
-        self, vectors: np.ndarray, cells: np.ndarray, rows: Rows = ALL, moments: Any = None
-    ) -> np.ndarray:
-        """Return the squared length of each column of `grouped`."""
-        return vectors[:, 2] ** 2 @ self.matrix(cells, rows) ** 2
-
     @cached_property
     def _jacobian(self) -> np.ndarray:
         with self._ramped():

@@ -278,7 +278,7 @@ class StochasticLevelSet(Minimize, Remember):
         terms = [
             pair for pair in summands(self.parent.reg) if isinstance(pair[1], H1Regularization)
         ]
-        labels = None if self.misfit.linear.factor is None else self.state.labels
+        labels = self.state.labels if self.misfit.keeps_volumes else None
         if not any(term.weights_keys for _, term in terms):
             return Tension(self.parent.beta * sum(factor for factor, _ in terms), None, labels)
         weights = np.sum(

@@ -20,10 +20,10 @@ _FIRST_FACTOR, _COOLING, _STALLED, _SETTLING_EPOCHS = 50.0, 0.7, 0.95, 10
 # cost over half.
 _ERROR_ENERGY, _RESIDUAL_SHARES = 0.004, (0.06, 0.6)
 _SIGNAL_SHARE = 0.05  # of the anomaly's energy at most, or the tension would shrink the bodies
-# Whitened data need no allowance for a coherent residual, and their tension keeps volumes. It is
-# this share of the plain one, which makes axes of 2 to 1 cost a body of 500 cells about 8
-# variances, and it starts only this power of the factor higher.
-_WHITENED_TENSION, _WHITENED_COOLING = 0.8, 0.3
+# Bodies that are in place need no allowance for a coherent residual, and keep their volumes. Their
+# tension is this share of the plain one, which makes axes of 2 to 1 cost a body of 500 cells about
+# 8 variances, and it starts only this power of the factor higher.
+_ROUNDING_TENSION, _ROUNDING_COOLING = 0.8, 0.3
 _LARGE_BODY = 1000  # cells: beyond this it falls as the area grows, or a shape would cost too much
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
@@ -77,8 +77,8 @@ class AdaptH1Weight(LevelSetDirective):
     β is a tension times the residual's variance at the scale of bodies. It is large while the
     fit is poor or the errors are correlated, which keeps the surfaces simple. The tension starts
     50 times higher, falls whenever the misfit stalls, and is capped so that it shrinks the bodies
-    by a few per cent at most. Against a learned background it rounds the bodies without shrinking
-    them, and starts 3 times higher.
+    by a few per cent at most. Against a learned background, or once the posterior has placed the
+    bodies, it rounds them without shrinking them, and starts 3 times higher.
 
     Parameters
     ----------
@@ -121,11 +121,11 @@ class AdaptH1Weight(LevelSetDirective):
             return
         misfit = self._misfit
         noise = misfit.noise(misfit.residual)
-        rule = self._against_noise if misfit.linear.factor is None else self._against_background
+        rule = self._to_round if misfit.keeps_volumes else self._to_gather
         self.invProb.beta = float(rule(misfit, noise))
         self.memory["beta"] = _ADAPTED[self.invProb] = self.invProb.beta
 
-    def _against_noise(self, misfit: Misfit, noise: Noise) -> float:
+    def _to_gather(self, misfit: Misfit, noise: Noise) -> float:
         area = max(1, int(within(self.state.level_set, misfit.grid.size / 2).sum()))
         signal, tension = misfit.signal, self.tension * self.memory["factor"]
         share = np.clip(_ERROR_ENERGY * signal / (misfit.value or 1), *_RESIDUAL_SHARES)
@@ -133,10 +133,10 @@ class AdaptH1Weight(LevelSetDirective):
         beta = np.clip(beta, tension * noise.white, tension * noise.variance)
         return min(beta, _SIGNAL_SHARE * signal / area)
 
-    def _against_background(self, misfit: Misfit, noise: Noise) -> float:
-        factor = self.memory["factor"] ** _WHITENED_COOLING
+    def _to_round(self, misfit: Misfit, noise: Noise) -> float:
+        factor = self.memory["factor"] ** _ROUNDING_COOLING
         factor *= (_LARGE_BODY / max(_LARGE_BODY, _largest(misfit))) ** (2 / 3)
-        return _WHITENED_TENSION * self.tension * factor * noise.variance
+        return _ROUNDING_TENSION * self.tension * factor * noise.variance
 
 
 @acts_at(Turn.STEP)

@@ -94,7 +94,7 @@ class SimplifyBodies(LevelSetDirective):
         """Fit the background to new bodies."""
         misfit = self.opt.misfit
         misfit.fit_regional()
-        if misfit.linear.factor is not None:
+        if misfit.background_age >= 0:
             misfit.learn_background()
         self.opt.update()
 

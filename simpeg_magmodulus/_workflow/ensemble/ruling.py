@@ -47,7 +47,7 @@ def compare(
     coherent = max(0.0, variance - _WHITE * white) * n_blocks
     limit = values[best] + _SIGNIFICANCE * variance + coherent / 2
     weaker = [number for number in results if susceptibilities[number] < susceptibilities[best]]
-    suspects = results if misfit.linear.factor is None else weaker
+    suspects = weaker if misfit.linear.errors.is_learned else results
     ruled_out, count = [n for n in suspects if values[n] > limit], np.count_nonzero(misfit.weights)
     if problem.background == "plane":
         return {number: result.misfit for number, result in results.items()}, ruled_out

@@ -31,7 +31,7 @@ def describe_background(misfit: Misfit) -> list[str]:
         if dataset.layout.is_modulus
         else ["A regional plane was fitted together with the bodies."]
     )
-    if misfit.linear.factor is not None:
+    if misfit.has_background(dataset):
         notes.append(
             f"A background of {misfit.state.background[used].std():.3g} (rms, in the data's unit) "
             "was learned and is not shown as bodies: host rock, cover, a curved regional, line "
@@ -118,7 +118,7 @@ def _about_nothing(misfit: Misfit, share: float) -> str:
             "There is no significant body, but there is an anomaly: its source would not fill half "
             "a cell at this susceptibility. Lower the susceptibility, or use smaller cells."
         )
-    rest = "noise" if misfit.linear.factor is None else "background"
+    rest = "background" if misfit.has_background(misfit.datasets[0]) else "noise"
     return f"There is no significant body: nothing in these data stands out from their {rest}."
 
 
@@ -132,7 +132,7 @@ def _about_residual(misfit: Misfit, result: Result) -> list[str]:
     elsewhere = np.hypot(elsewhere, np.sqrt(np.mean(_slipped(misfit)[used][over] ** 2)))
     own = np.sqrt(np.mean((misfit.weights * misfit.anomaly)[used][over] ** 2))
     share = f"the bodies alone explain {explained:.0%} of the anomaly's variance"
-    white = misfit.linear.factor is None
+    white = not misfit.has_background(dataset)
     coherent = white and misfit.noise(misfit.residual).coherent
     if (coherent and size > _LOOSE) or (
         (coherent or not white) and unfitted > max(_UNFITTED * own, _CONTRAST * elsewhere)

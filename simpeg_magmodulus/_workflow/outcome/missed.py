@@ -19,7 +19,7 @@ def about_missed(misfit: Misfit, told: Diagnosis) -> list[str]:
     Those that only mend a body's own field are left out, as is the one that was `told` already.
     """
     (dataset,) = misfit.datasets
-    if dataset.layout.is_modulus or misfit.linear.factor is None:
+    if dataset.layout.is_modulus or not misfit.has_background(dataset):
         return []
     residual, places = Residual(misfit, dataset.field + dataset.ground, misfit.linear), []
     bodies = KDTree(misfit.grid.centres(np.flatnonzero(misfit.filled)))
