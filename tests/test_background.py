@@ -292,3 +292,12 @@ def test_a_deep_root_in_quiet_ground_keeps_its_volume():
     data = mm.synthetic.make_data(mesh, CHI * pipe, stations, FIELD, kind="tmi", noise=0.002)
     body = mm.invert(data, CHI, mesh=mesh, simplify=False).bodies.iloc[0]
     assert body["volume"] == pytest.approx(pipe.sum() * 50**3, rel=0.1)
+
+
+def test_an_anomaly_that_is_left_to_host_rock_is_said_to_be(real_data):
+    """Most of the DO-27 kimberlite is far weaker than the facies that is sought."""
+    saved = np.load(real_data / "models/do27_real.npz")
+    survey = survey_of([magnetics.Point(saved["stations"])], tuple(map(float, saved["field"])))
+    result = mm.invert(Data(survey, saved["tmi"]), 0.3, topography=saved["topography"])
+    assert result.bodies.empty
+    assert "weaker rock" in " ".join(result.warnings)

@@ -114,10 +114,14 @@ def _second_opinion(problem: Problem) -> Diagnosis:
 
 def _about_nothing(misfit: Misfit, share: float) -> str:
     if share > _DOMINANT or misfit.filled.any():
-        return (
-            "There is no significant body, but there is an anomaly: its source would not fill half "
-            "a cell at this susceptibility. Lower the susceptibility, or use smaller cells."
+        cause = (
+            "much weaker rock explains it nearly as well, so it is in the background. Lower the "
+            "susceptibility if your targets may be that weak, or ask for the chances."
+            if misfit.units.any() and not misfit.filled.any()
+            else "its source would not fill half a cell at this susceptibility. Lower the "
+            "susceptibility, or use smaller cells."
         )
+        return f"There is no significant body, but there is an anomaly: {cause}"
     rest = "background" if misfit.has_background(misfit.datasets[0]) else "noise"
     return f"There is no significant body: nothing in these data stands out from their {rest}."
 
