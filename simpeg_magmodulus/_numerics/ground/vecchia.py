@@ -208,7 +208,7 @@ class Likelihood:
             trial = at.copy()
             trial[moving] -= np.clip(np.linalg.solve(curvature, slope[moving]), -reach, reach)
             found = self._cost(terms, trial := np.clip(trial, low, high))
-            if found[0] > cost:
+            if not found[0] <= cost:  # also if the covariance has become singular in rounding
                 reach /= 3
                 continue
             gain, at, (cost, slopes) = cost - found[0], trial, found
