@@ -301,3 +301,8 @@ def test_an_anomaly_that_is_left_to_host_rock_is_said_to_be(real_data):
     result = mm.invert(Data(survey, saved["tmi"]), 0.3, topography=saved["topography"])
     assert result.bodies.empty
     assert "weaker rock" in " ".join(result.warnings)
+
+
+def test_choosing_forms_does_not_remove_what_the_posterior_found(real_data):
+    """Raglan's main body is a dozen touching forms, which a speck of a sheet once replaced."""
+    assert mm.invert(mm.read_survey(real_data / "raglan/obs.mag"), 0.3).explained > 0.7

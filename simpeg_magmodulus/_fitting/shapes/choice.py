@@ -1,5 +1,6 @@
 """Choosing the forms of a group of bodies: free, solid, sheet or none. The evidence decides."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -126,6 +127,8 @@ class Choice:
         inside, shapes = _inside(old), [member.shape for member in fit.members]
         if fit.score >= self._score(old) or not self._fitter.limits.allow(shapes, inside):
             return False
+        if shapes and self._hints and not _stands_for(fit.members, old):
+            return False  # whether there is a body at all was the posterior's to say
         held = self._fitter.share(inside, fit.members) if shapes else []
         self._forms = [form for form in self._forms if form not in old]
         self._forms += [
@@ -230,6 +233,12 @@ def _is_sheet(fitter: ShapeFit, pieces: list[Body]) -> bool:
     """Return whether thin pieces hold most of the volume."""
     thin = sum(piece.volume for piece in pieces if plate_like(fitter, piece).is_thin)
     return thin > sum(piece.volume for piece in pieces) / 2
+
+
+def _stands_for(new: Sequence[Member], old: Sequence[_Form]) -> bool:
+    """Return whether some shapes' field is nearer to that of the old forms than to nothing."""
+    field, former = (sum(part.effect for part in parts) for parts in (new, old))
+    return bool(np.linalg.norm(field - former) < np.linalg.norm(field))
 
 
 def _strength(part: _Form | Member) -> float:
