@@ -36,6 +36,29 @@ def _two(first, second):
     return f"{first:.2f}; {second:.2f}"
 
 
+def _cells(kept, title, name):
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in kept[title]]
+    return next(row for row in rows if row[0] == name)
+
+
+def _against_simpeg(kept):
+    def times(title, name):
+        return _cells(kept, title, name)[1]
+
+    strata, case = "Strata against SimPEG", "Case 1 against SimPEG"
+    mean, real = (_cells(kept, "Other people's models", name) for name in ("Mean", "`do27_real`"))
+    return _lines(
+        ["", "`invert`", "`invert_posterior`", "SimPEG, sparse"],
+        ["Time on the paper's case 1", times(case, "`invert`"), "", times(case, "SimPEG, lean")],
+        [
+            "Time on strata",
+            *(times(strata, k) for k in ("`invert`", "`invert_posterior`", "SimPEG, sparse")),
+        ],
+        ["Overlap on other people's models", mean[1], kept["others"]["overlap"], mean[4]],
+        ["Overlap on the one real, drilled survey", real[1], "", real[4]],
+    )
+
+
 def chances(kept):
     """Return the tables that are made of the numbers which chances.py keeps."""
     holes, ranges, drilled, bodies = (kept[k] for k in ("holes", "ranges", "drilled", "bodies"))
@@ -48,6 +71,7 @@ def chances(kept):
                 for k in HEADLINE
             ),
         ),
+        "Against SimPEG": _against_simpeg(kept),
         "Chances": _lines(
             ["Scenes (part)", "Count", "Overlap", "Skill", "Said / true", "Not converged"],
             *(
@@ -125,11 +149,13 @@ def chances(kept):
 
 
 def filled(text):
-    """Return a page with each named table as figures.json has it."""
+    """Return a page with each named table as figures.json has it, if it does."""
     kept = json.loads((ROOT / "benchmarks/figures.json").read_text("utf-8"))
     tables = kept | chances(kept)
 
     def table(match):
+        if match[2] not in tables:
+            return match[0]
         header, *rows = tables[match[2]]
         return "\n".join([match[1], header, "|" + "---|" * (header.count("|") - 1), *rows, ""])
 
