@@ -16,12 +16,14 @@ from .labels import new_label
 from .layout import Layout
 from .misfit import Misfit
 from .posterior.ascent import ascend
+from .posterior.climb import is_heaped
 from .posterior.observations import Survey
 from .posterior.prior import REGIONAL, make_pieces
 from .posterior.setting import Known, Setting, row_like, setting_of
 from .posterior.state import Point
 from .rocks import Rock
 from .shapes.adoption import adopt
+from .significance import is_drilled
 from .state import BodyState, LevelSetState
 
 _MOST_DATA = 3000  # of each survey, on which the pieces are fitted; the level set then takes all
@@ -41,7 +43,7 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
 
     Without `births`, the bodies that there are can only change, join or go. If the ground proves
     to hold nothing but the pieces, no background is kept, and free forms that fit better stay: they
-    can follow what pieces cannot.
+    can follow what pieces cannot. So they do in any ground if the pieces lie in heaps.
     """
     grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
     bodies = misfit.bodies()[: _PROPOSED if births else None]
@@ -55,6 +57,7 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         setting, rows, np.random.SeedSequence(seed).generate_state(1)[0], births, significance
     )
     pieces = make_pieces(setting.prior, *point)
+    heaped = is_heaped(pieces, setting.observations.places)
     is_target, learned = pieces[:, g.IS_TARGET] > 0, state.memory["background"]
     hosts = [_field(setting, pieces[~is_target], d.layout) for d in misfit.datasets]
     pairs = list(zip(hosts, misfit.datasets, strict=True))
@@ -80,6 +83,20 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         rivals = [replace(state), *([before] if bodies else [])]
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
         state.memory["background"]["placed"] = best is rivals[0]
+    elif heaped and bodies:
+        learned["units"] = [0 * field + _regional(setting, point, d.layout) for field, d in pairs]
+        _go_to(misfit, before)
+        keep_targets(misfit)
+        misfit.fit_regional()
+        misfit.learn_background()
+    state.memory["background"]["heaped"] = heaped
+
+
+def keep_targets(misfit: Misfit) -> None:
+    """Remove the free forms that meet none of the posterior's targets."""
+    cells = np.concatenate([cells for cells, _ in misfit.state.memory["background"]["targets"]])
+    kept = [b for b in misfit.bodies() if np.isin(b.cells, cells).any() or is_drilled(misfit, b)]
+    adopt(misfit, kept, [])
 
 
 def _go_to(misfit: Misfit, state: LevelSetState) -> float:

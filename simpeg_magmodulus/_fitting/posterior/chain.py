@@ -22,7 +22,8 @@ def advance(
     order, count, shared = np.arange(len(slots.rows)), len(used), point.shared.copy()
     points = []
     for _ in range(draws):
-        count = _run(model, atlas, slots, order, count, shared, rng, steps)
+        score = log_posterior(model, slots, order[:count], shared)
+        count = _run(model, atlas, slots, order, count, shared, score, rng, steps)
         points.append(Point(slots.rows[order[:count]], shared.copy()))
     return points
 
@@ -35,22 +36,24 @@ def _run(
     order: np.ndarray,
     count: int,
     shared: np.ndarray,
+    score: float,
     rng: np.random.Generator,
     steps: int,
 ) -> int:
     """Change `order` and `shared` in place, and return the number of pieces."""
-    score, rows = log_posterior(model, slots, order[:count], shared), slots.rows
+    rows = slots.rows
     for _ in range(steps):
         trial, trial_shared, move = order.copy(), shared.copy(), moves.choose(rng, _SHARES)
+        turned = 0  # pieces whose magnetization a shared coordinate has changed
         if move == BIRTH:
             ratio, n, new = moves.birth(atlas, rng, rows, trial, count)
         elif move == DRIFT:
             ratio, n, new = moves.drift(atlas, rng, shared, trial_shared), count, -1
-            for i in range(count if model.prior.one_direction else 0):
+            turned = count if model.prior.one_direction else 0
+            for i in range(turned):
                 trial[i], trial[count + i] = trial[count + i], trial[i]
                 for k in range(rows.shape[1]):
                     rows[trial[i], k] = rows[order[i], k]
-                build(model, slots, trial[i], trial_shared, trial[i])
         elif not count:
             continue
         elif move == WALK:
@@ -61,8 +64,9 @@ def _run(
             ratio, n, new = moves.exchange(atlas, rng, rows, trial, count)
         else:
             ratio, n, new = moves.death(atlas, rng, rows, trial, count)
-        if new >= 0:
-            build(model, slots, new, trial_shared, new)
+        for i in range(1 if new >= 0 else turned):
+            slot = new if new >= 0 else trial[i]
+            build(model, slots, slot, trial_shared, slot)
         trial_score = log_posterior(model, slots, trial[:n], trial_shared)
         if math.log(1 - rng.random()) < trial_score - score + ratio:
             count, score = n, trial_score

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 from scipy import special
+from scipy.sparse.csgraph import connected_components
 
 from ..._numerics.pieces import geometry as g
 from . import prior as p
@@ -17,6 +18,8 @@ from .polish import ROUGH, Peak, polish
 from .state import Model, Point, filled, total_field
 
 _STEPS = 12  # of each polish
+_NEAR = 0.7  # of their depths and widths: pieces that are nearer share one anomaly
+_HEAP = 3  # pieces: the fewest that no one jump can rearrange
 
 
 def learn(
@@ -163,10 +166,25 @@ class Climb:
 
     def _touching(self, row: np.ndarray, own: int = -1) -> list[int]:
         """Return the piece, if any, that is nearer to this one than they lie deep and wide."""
-        pieces = self._pieces(row)
-        sizes = pieces[:, g.LENGTH] / 2 + np.median(self._places[:, 2]) - pieces[:, g.Z]
-        gaps = np.linalg.norm(pieces[:-1, :2] - pieces[-1, :2], axis=1) / (sizes[:-1] + sizes[-1])
-        return [int(k) for k in np.argsort(gaps) if k != own and 0 <= gaps[k] < 0.7][:1]
+        gaps = _gaps(self._pieces(row), self._places)[-1, :-1]
+        return [int(k) for k in np.argsort(gaps) if k != own and 0 <= gaps[k] < _NEAR][:1]
+
+
+def _gaps(pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the distances between pieces in plan, over their depths and widths."""
+    sizes = pieces[:, g.LENGTH] / 2 + np.median(places[:, 2]) - pieces[:, g.Z]
+    return np.linalg.norm(pieces[:, None, :2] - pieces[:, :2], axis=2) / (sizes[:, None] + sizes)
+
+
+def is_heaped(pieces: np.ndarray, places: np.ndarray) -> bool:
+    """Return whether most of the targets' volume is in heaps of pieces that share one anomaly.
+
+    Such a body is none of the family. Many heaps fit it alike, so one of them says little.
+    """
+    targets = pieces[pieces[:, g.IS_TARGET] > 0]
+    heaps = connected_components(_gaps(targets, places) < _NEAR)[1]
+    volumes = targets[:, g.VOLUME]
+    return bool(volumes @ (np.bincount(heaps)[heaps] >= _HEAP) > volumes.sum() / 2)
 
 
 def holding(moments: np.ndarray, volume: float) -> np.ndarray:

@@ -3,12 +3,13 @@
 import numpy as np
 
 from ..._numerics.pieces.geometry import elevation
-from ..._numerics.sensitivity.cell import fast
 from . import prior as p
 from .likelihood import precisions
-from .state import Model, Point, Slots, build, filled, residual_of
+from .state import Model, Point, filled, residual_of
+from .trials import Trials
 
 _BALLS, _DYKES = 300, 120  # candidates
+_DIGITS = 0.6  # of the quadrature's, which is enough to rank them
 _DYKE = 0.25, 0.05  # its half length, of the survey's width; its half thickness, of its depth
 
 
@@ -19,7 +20,7 @@ class _Filter:
         self, model: Model, point: Point, places: np.ndarray, rng: np.random.Generator, count: int
     ) -> None:
         self._model, self._shared, self._rng = model, point.shared, rng
-        self._slots, used = filled(model, point, 1)
+        self._slots, used = filled(model, point)
         self._residual = residual_of(model, self._slots, used, point.shared)
         odds = np.minimum(self._residual**2, 50) ** 2 + 0.1
         # A race, as a cumulative sum would let the least change in the data shift every choice.
@@ -31,9 +32,9 @@ class _Filter:
     def match(self, rows: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
         """Return how many times stronger each piece should be, and its gain in log likelihood."""
         weights = precisions(self._residual)
-        along, squares = _matches(
-            self._model, self._slots, self._shared, rows, self._residual, weights
-        )
+        trials, beside = Trials(self._model, _DIGITS), np.full(len(rows), -1)
+        changes = trials.of_pieces(self._slots, self._shared, beside, rows).residuals
+        along, squares = changes @ (weights * self._residual), changes**2 @ weights
         times = np.clip(-along / (squares + 1e-30), 1e-3, most)
         return times, -times * along - times**2 * squares / 2
 
@@ -76,25 +77,3 @@ def best_dyke(
 
     times, gains = left.match(np.array([dyke(k) for k in range(_DYKES)]), 1 / _DYKE[1])
     return dyke(best := int(np.argmax(gains)), times[best])
-
-
-@fast
-def _matches(
-    model: Model,
-    slots: Slots,
-    shared: np.ndarray,
-    rows: np.ndarray,
-    residual: np.ndarray,
-    weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the product of each piece's whitened field with the residual, and with itself."""
-    along, squares, last = np.zeros(len(rows)), np.zeros(len(rows)), len(slots.rows) - 1
-    for n in range(len(rows)):
-        for i in range(rows.shape[1]):
-            slots.rows[last, i] = rows[n, i]
-        build(model, slots, last, shared, last)
-        moved = residual_of(model, slots, np.arange(last + 1), shared)
-        for i in range(len(moved)):
-            along[n] += weights[i] * (moved[i] - residual[i]) * residual[i]
-            squares[n] += weights[i] * (moved[i] - residual[i]) ** 2
-    return along, squares

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.sensitivity.cell import fast
 from .likelihood import precisions
 from .prior import DEPTH, HOST, N_COORDINATES, N_SHARED, REGIONAL, REMANENCE, STRENGTH
-from .state import Model, Point, Slots, build, filled, log_posterior, log_shape, residual_of
+from .state import Model, Point, Slots, build, filled, log_posterior, residual_of
+from .trials import Trials
 
 # Of a prior standard deviation, for derivatives by differences: in plan, and otherwise. Fields have
 # single precision, so smaller nudges would let rounding steer what the data hardly see.
@@ -16,6 +16,7 @@ _NUDGES = 4e-3, 4e-2
 _LONGEST = 1.0  # step in any coordinate
 #: Gains in the log posterior that are not worth another step: of a trial, and of an answer.
 ROUGH, FINE = 0.3, 0.02
+_ROUGH_DIGITS = 0.6  # of the quadrature's, for the slopes of a trial
 
 
 class Peak(NamedTuple):
@@ -33,8 +34,12 @@ class Peak(NamedTuple):
 
 
 def polish(model: Model, point: Point, free: list[int], steps: int, least: float = ROUGH) -> Peak:
-    """Climb in the coordinates of the pieces `free`. The number -1 stands for the shared ones."""
-    (slots, used), count = filled(model, point, len(point.rows) + 1), len(point.rows)
+    """Climb in the coordinates of the pieces `free`. The number -1 stands for the shared ones.
+
+    It must come last.
+    """
+    (slots, used), count = filled(model, point), len(point.rows)
+    trials = Trials(model, _ROUGH_DIGITS if least >= ROUGH else 1.0)
     shared, damping = point.shared, 1.0
     pairs = np.array([(k, i) for k in free for i in range(N_SHARED if k < 0 else N_COORDINATES)])
     pairs = pairs.reshape(-1, 2).astype(np.int64)
@@ -44,13 +49,14 @@ def polish(model: Model, point: Point, free: list[int], steps: int, least: float
         _moving(model, point, pairs),
     )
     while True:
-        values = np.r_[slots.rows[:count].ravel(), shared]
+        values = np.r_[slots.rows.ravel(), shared]
         places = np.where(pairs[:, 0] < 0, count, pairs[:, 0]) * N_COORDINATES + pairs[:, 1]
-        residual, slopes, pulls = _differences(model, slots, count, shared, pairs[moving])
+        residual = residual_of(model, slots, used, shared)
+        slopes, pulls = _differences(trials, slots, shared, pairs[moving])
         weighted, curvature = slopes * precisions(residual), np.eye(len(pairs))
         curvature[np.ix_(moving, moving)] += weighted @ slopes.T
         if steps == 0 or gain < least:
-            return Peak(Point(slots.rows[:count].copy(), shared), score, curvature)
+            return Peak(Point(slots.rows.copy(), shared), score, curvature)
         places, hessian = places[moving], curvature[np.ix_(moving, moving)]
         slope, steps, gain = weighted @ residual + values[places] - pulls, steps - 1, 0.0
         for _ in range(6):
@@ -61,14 +67,14 @@ def polish(model: Model, point: Point, free: list[int], steps: int, least: float
             trial[places] -= step / max(np.abs(step).max(initial=0) / _LONGEST, 1)
             hosts = np.s_[HOST : count * N_COORDINATES : N_COORDINATES]
             trial[hosts] = np.copysign(trial[hosts], values[hosts])
-            found = _try(model, slots, count, trial, np.array(free, np.int64))
+            found = _try(model, slots, trial, free)
             if found > score:
                 score, gain, shared = found, found - score, trial[-N_SHARED:]
                 damping /= 4
                 break
             damping *= 6
         else:
-            _try(model, slots, count, values, np.array(free, np.int64))
+            _try(model, slots, values, free)
 
 
 def _moving(model: Model, point: Point, pairs: np.ndarray) -> np.ndarray:
@@ -81,46 +87,29 @@ def _moving(model: Model, point: Point, pairs: np.ndarray) -> np.ndarray:
     return np.where(piece < 0, shared, own)
 
 
-@fast
-def _try(model: Model, slots: Slots, count: int, values: np.ndarray, free: np.ndarray) -> float:
+def _try(model: Model, slots: Slots, values: np.ndarray, free: list[int]) -> float:
     """Put all the coordinates into the slots, and return the log posterior."""
-    shared = values[-N_SHARED:]
-    for k in range(count):
-        changed = False
-        for j in free:
-            changed |= j == k or (j < 0 and model.prior.one_direction)
-        if changed:
-            for i in range(N_COORDINATES):
-                slots.rows[k, i] = values[k * N_COORDINATES + i]
+    shared, used = values[-N_SHARED:], np.arange(len(slots.rows))
+    slots.rows.flat = values[:-N_SHARED]
+    for k in used.tolist():
+        if k in free or (-1 in free and model.prior.one_direction):
             build(model, slots, k, shared, k)
-    return log_posterior(model, slots, np.arange(count), shared)
+    return log_posterior(model, slots, used, shared)
 
 
-@fast
 def _differences(
-    model: Model, slots: Slots, count: int, shared: np.ndarray, pairs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the whitened residual, its derivatives, and those of `log_shape`.
+    trials: Trials, slots: Slots, shared: np.ndarray, pairs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the slopes of the whitened residual, and of the prior's part that is not Gaussian.
 
-    There is one for each pair of a piece and a coordinate.
+    There is one for each pair of a piece and a coordinate. Those of the shared ones come last.
     """
-    pulls, level = np.empty(len(pairs)), log_shape(model, slots, np.arange(count))
-    residual = residual_of(model, slots, np.arange(count), shared)
-    slopes = np.empty((len(pairs), len(residual)))
-    for n in range(len(pairs)):
-        piece, coordinate, used, nudged = pairs[n, 0], pairs[n, 1], np.arange(count), shared.copy()
-        size = _NUDGES[0] if piece >= 0 and coordinate < DEPTH else _NUDGES[1]
-        if piece < 0:
-            nudged[coordinate] += size
-        for k in range(count):
-            if k == piece or (piece < 0 and coordinate < REGIONAL):
-                used[k] = count + k
-                for i in range(N_COORDINATES):
-                    nudge = size * (k == piece and i == coordinate)
-                    slots.rows[count + k, i] = slots.rows[k, i] + nudge
-                build(model, slots, count + k, nudged, k)
-        pulls[n] = (log_shape(model, slots, used) - level) / size
-        moved = residual_of(model, slots, used, nudged)
-        for i in range(len(moved)):
-            slopes[n, i] = (moved[i] - residual[i]) / size
-    return residual, slopes, pulls
+    (pieces, own), common = pairs[pairs[:, 0] >= 0].T, pairs[pairs[:, 0] < 0, 1]
+    sizes = np.r_[np.where(own < DEPTH, *_NUDGES), np.full(len(common), _NUDGES[1])]
+    rows = slots.rows[pieces] + sizes[: len(own), None] * np.eye(N_COORDINATES)[own]
+    parts = [trials.of_pieces(slots, shared, pieces.copy(), rows)]
+    if len(common):
+        others = shared + _NUDGES[1] * np.eye(N_SHARED)[common]
+        parts.append(trials.of_shared(slots, shared, others))
+    residuals, priors = map(np.concatenate, zip(*parts, strict=True))
+    return residuals / sizes[:, None], priors / sizes

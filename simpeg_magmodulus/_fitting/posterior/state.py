@@ -108,7 +108,7 @@ def residual_of(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray
 
 
 @inner
-def log_shape(model: Model, slots: Slots, used: np.ndarray) -> float:
+def _log_shape(model: Model, slots: Slots, used: np.ndarray) -> float:
     """Return the part of the log prior that is not Gaussian: the classes and the crowding."""
     total = 0.0
     for i in range(len(used)):
@@ -124,7 +124,7 @@ def log_prior(model: Model, slots: Slots, used: np.ndarray, shared: np.ndarray) 
     total = log_density(shared) + len(used) * math.log(model.prior.rate)
     for slot in used:
         total += log_density(slots.rows[slot])
-    return total + log_shape(model, slots, used)
+    return total + _log_shape(model, slots, used)
 
 
 @fast

@@ -80,7 +80,7 @@ class FitBackground(FitRegional):
         misfit, epoch = self._misfit, self.state.epoch
         crowded = not 0 < len(self.state.bodies) <= _MANY_BODIES
         crowded &= "targets" not in self.state.memory["background"]  # else they are a sheet's beads
-        sought = epoch in _LOOKS or (crowded and epoch in _EARLY_LOOKS)
+        sought = misfit.has_host_rock or epoch in _LOOKS or (crowded and epoch in _EARLY_LOOKS)
         if sought if misfit.background_age < 0 else misfit.background_age in _RELEARNING:
             misfit.learn_background()
         self.state.memory["background"]["awaited"] = epoch < _LOOKS[0]

@@ -28,7 +28,8 @@ _LARGE_BODY = 1000  # cells: beyond this it falls as the area grows, or a shape 
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
 # Against a background the bodies start from the posterior's peak. Later epochs fit the background.
-_BACKGROUND_EPOCHS = 8
+# Free forms that stand for heaps of pieces have their whole way to go.
+_BACKGROUND_EPOCHS = 8, 32
 
 #: The β last given to each inverse problem, which a second run must not take for the user's.
 _ADAPTED: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
@@ -216,8 +217,9 @@ class StopWhenSteady(LevelSetDirective):
         steady = (
             last is not None and undisturbed and level and moved_share(last, filled) < self.change
         )
-        age = opt.misfit.background_age
-        if (steady and not opt.misfit.awaits_background) if age < 0 else age >= _BACKGROUND_EPOCHS:
+        age, heaped = opt.misfit.background_age, self.state.memory.get("background", {}).get("heaped")
+        most = _BACKGROUND_EPOCHS[bool(heaped)]
+        if (steady and not opt.misfit.awaits_background) if age < 0 else age >= most:
             opt.stopNextIteration = True
 
 

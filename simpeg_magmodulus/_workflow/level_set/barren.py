@@ -1,13 +1,15 @@
 """Starting from barren ground, where the posterior's pieces are the first bodies.
 
 That spares the start from the modulus, which the posterior would overrule. But cells break thin
-pieces into beads, so in quiet ground such a run ends at once, and leaves its pieces to another.
+pieces into beads, and a heap of pieces has no shape of its own. Such a run ends at once, and leaves
+what it found to another.
 """
 
 from typing import Any
 
 import numpy as np
 
+from ..._fitting.decision import keep_targets
 from ..._parts.directives.base import LevelSetDirective, Turn, acts_at
 from ..._parts.survey import layout_of
 from ..inputs.problem import Problem
@@ -22,31 +24,38 @@ def may_start_barren(problem: Problem, start: np.ndarray | str) -> bool:
 
 
 class NoStartError(Exception):
-    """The pieces are no start for a level set. Its argument is their cells, if they were sought."""
+    """The pieces are no start for a level set. Its argument is what the next run should know."""
 
 
 @acts_at(Turn.STOP)
 class RequireStart(LevelSetDirective):
-    """Ends a run after its first epoch, unless it has a background or mostly full cells."""
+    """Ends a run after its first epoch, if the pieces are heaped, or thin in quiet ground."""
 
     def endIter(self) -> None:
         """Look at what the posterior found."""
-        if self.state.epoch == 1 and not self._misfit.is_decided:
-            targets = self.state.memory["background"].get("targets")
-            filled = np.concatenate([[], *(shares for _, shares in targets or ())])
-            if filled[filled > 0.9].sum() <= filled.sum() / 2:
-                raise NoStartError(targets)
+        if self.state.epoch > 1:
+            return
+        found = self.state.memory["background"]
+        filled = np.concatenate([[], *(shares for _, shares in found.get("targets", ()))])
+        thin = filled[filled > 0.9].sum() <= filled.sum() / 2
+        if found.get("heaped") or (thin and not self._misfit.is_decided):
+            known = {key: found[key] for key in ("targets", "heaped") if key in found}
+            if self._misfit.has_host_rock:
+                known["units"] = [0 * field for field in found["units"]]
+            raise NoStartError(known)
 
 
 @acts_at(Turn.REGIONAL)
 class RecallPieces(LevelSetDirective):
     """Tells a run of the pieces that were found before it, so that it does not seek them again."""
 
-    def __init__(self, targets: Any) -> None:
+    def __init__(self, known: dict[str, Any]) -> None:
         super().__init__()
-        self._targets = targets
+        self._known = known
 
     def open(self) -> None:
         """Put them where the posterior would have."""
-        if self._targets is not None:
-            self.state.memory.setdefault("background", {})["targets"] = self._targets
+        self.state.memory.setdefault("background", {}).update(self._known)
+        if "units" in self._known:
+            keep_targets(self._misfit)
+            self.opt.update()

@@ -78,7 +78,8 @@ def solve(
     checkpoint: Checkpoint | None = None,
 ) -> Result:
     """Invert from a level set on the active cells, or from a named kind of start."""
-    run, pieces = partial(_solve, problem, material, seed, start, progress, checkpoint), None
+    run = partial(_solve, problem, material, seed, start, progress, checkpoint)
+    known: dict[str, Any] = {}
     barren = may_start_barren(problem, start)
     if checkpoint is not None and checkpoint.saved is not None:
         barren = checkpoint.extra.get("barren", False)
@@ -86,12 +87,12 @@ def solve(
         try:
             return run(RequireStart())
         except NoStartError as error:
-            pieces = error.args[0]
+            known = error.args[0]
         except UnexplainedAnomalyError:  # a start from the modulus may yet fit a part of it
             pass
         if checkpoint is not None:
             checkpoint.restart()
-    return run(RecallPieces(pieces))
+    return run(RecallPieces(known))
 
 
 def _solve(
