@@ -53,12 +53,13 @@ def polish(model: Model, point: Point, free: list[int], steps: int, least: float
         places = np.where(pairs[:, 0] < 0, count, pairs[:, 0]) * N_COORDINATES + pairs[:, 1]
         residual = residual_of(model, slots, used, shared)
         slopes, pulls = _differences(trials, slots, shared, pairs[moving])
-        weighted, curvature = slopes * precisions(residual), np.eye(len(pairs))
-        curvature[np.ix_(moving, moving)] += weighted @ slopes.T
+        roots, curvature = np.sqrt(precisions(residual)), np.eye(len(pairs))
+        slopes *= roots
+        curvature[np.ix_(moving, moving)] += slopes @ slopes.T
         if steps == 0 or gain < least:
             return Peak(Point(slots.rows.copy(), shared), score, curvature)
         places, hessian = places[moving], curvature[np.ix_(moving, moving)]
-        slope, steps, gain = weighted @ residual + values[places] - pulls, steps - 1, 0.0
+        slope, steps, gain = slopes @ (roots * residual) + values[places] - pulls, steps - 1, 0.0
         for _ in range(6):
             step, trial = (
                 np.linalg.solve(hessian + damping * np.eye(len(slope)), slope),
@@ -107,9 +108,9 @@ def _differences(
     (pieces, own), common = pairs[pairs[:, 0] >= 0].T, pairs[pairs[:, 0] < 0, 1]
     sizes = np.r_[np.where(own < DEPTH, *_NUDGES), np.full(len(common), _NUDGES[1])]
     rows = slots.rows[pieces] + sizes[: len(own), None] * np.eye(N_COORDINATES)[own]
-    parts = [trials.of_pieces(slots, shared, pieces.copy(), rows)]
+    residuals, priors = trials.of_pieces(slots, shared, pieces.copy(), rows)
     if len(common):
-        others = shared + _NUDGES[1] * np.eye(N_SHARED)[common]
-        parts.append(trials.of_shared(slots, shared, others))
-    residuals, priors = map(np.concatenate, zip(*parts, strict=True))
-    return residuals / sizes[:, None], priors / sizes
+        more = trials.of_shared(slots, shared, shared + _NUDGES[1] * np.eye(N_SHARED)[common])
+        residuals, priors = np.vstack([residuals, more.residuals]), np.r_[priors, more.priors]
+    residuals /= sizes[:, None]
+    return residuals, priors / sizes

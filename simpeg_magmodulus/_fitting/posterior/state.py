@@ -45,12 +45,16 @@ def point_of(rows: Sequence[np.ndarray] = ()) -> Point:
 
 
 class Slots(NamedTuple):
-    """Room for pieces: their coordinates, shapes, fields, and depths at the logged points."""
+    """Room for pieces: their coordinates, shapes, fields, and depths at the logged points.
+
+    `crowds` keeps the crowding of each pair once it is known, and is negative until then.
+    """
 
     rows: np.ndarray
     pieces: np.ndarray
     fields: np.ndarray
     depths: np.ndarray
+    crowds: np.ndarray
 
 
 @fast
@@ -62,6 +66,7 @@ def make_slots(model: Model, count: int) -> Slots:
         np.zeros((count, N_ENTRIES)),
         np.zeros((count, *likelihood.axes.shape), f32),
         np.zeros((count, len(likelihood.logged))),
+        np.zeros((count, count)),
     )
 
 
@@ -70,6 +75,8 @@ def build(model: Model, slots: Slots, slot: int, shared: np.ndarray, like: int) 
     """Fill a slot from its coordinates, with the quadrature that suits the slot `like`."""
     piece, logged = slots.pieces[slot], model.likelihood.logged
     make_piece(model.prior, slots.rows[slot], shared, piece)
+    for other in range(len(slots.crowds)):
+        slots.crowds[slot, other] = slots.crowds[other, slot] = -1
     sensors = model.likelihood.sensors
     piece_field(piece, slots.pieces[like], model.prior.ground, sensors, slots.fields[slot])
     for i in range(len(logged)):
@@ -114,7 +121,10 @@ def _log_shape(model: Model, slots: Slots, used: np.ndarray) -> float:
     for i in range(len(used)):
         total += log_class(model.prior, slots.rows[used[i]])
         for j in range(i):
-            total -= crowding(slots.pieces[used[i]], slots.pieces[used[j]])
+            a, b = used[i], used[j]
+            if slots.crowds[a, b] < 0:
+                slots.crowds[a, b] = slots.crowds[b, a] = crowding(slots.pieces[a], slots.pieces[b])
+            total -= slots.crowds[a, b]
     return total
 
 

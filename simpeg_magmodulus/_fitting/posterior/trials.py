@@ -1,4 +1,4 @@
-"""What many small edits of one state would each do to its whitened residual and its log prior.
+"""What many small edits of a state would each do to its whitened residual and its log prior.
 
 They only guide a search, which then judges by `log_posterior`.
 """
@@ -12,7 +12,7 @@ from ..._basics.threads import split
 from ..._numerics.sensitivity.cell import fast
 from .likelihood import readings
 from .prior import REGIONAL, crowding, log_class
-from .state import Model, Point, Slots, build, filled, make_slots, residual_of, total_field
+from .state import Model, Point, Slots, build, filled, make_slots, total_field
 
 _WORK = 50  # kernel evaluations of an edit at each sensor, roughly
 
@@ -30,7 +30,7 @@ class Trials:
     def __init__(self, model: Model, digits: float = 1.0) -> None:
         likelihood = model.likelihood
         sensors = likelihood.sensors._replace(digits=digits * likelihood.sensors.digits)
-        self._model = model
+        self._model, self._plane = model, likelihood.plane.astype(np.float32)
         self._rough = model._replace(likelihood=likelihood._replace(sensors=sensors))
         rows = (v.view(np.int32) for v in (likelihood.columns, likelihood.starts))
         self._whitener = sp.csr_matrix(
@@ -52,23 +52,32 @@ class Trials:
             _edit(self._rough, slots, shared, field, *parts)
 
         split(some, len(rows), _WORK * values.size)
-        floor = -self._model.prior.width
-        wrong = np.maximum(-slots.depths.max(axis=0, initial=floor) * likelihood.logged[:, 3], 0)
-        changes = (self._whitener @ values.T).T
-        changes = changes - changes @ likelihood.plane.T @ likelihood.plane
-        holes = np.maximum(-depths * likelihood.logged[:, 3], 0) - wrong
-        return Changes(np.hstack([changes, holes]), priors)
+        before = slots.depths.max(axis=0, initial=-self._model.prior.width)
+        wrong, was = (np.maximum(-at * likelihood.logged[:, 3], 0) for at in (depths, before))
+        return Changes(self._whitened(values, wrong - was), priors)
 
     def of_shared(self, slots: Slots, shared: np.ndarray, others: np.ndarray) -> Changes:
         """Take each row of `others` for the shared coordinates."""
         model, used = self._model, np.arange(len(slots.rows))
-        before = residual_of(model, slots, used, shared)
-        changes = np.empty((len(others), len(before)))
-        for other, change in zip(others, changes, strict=True):
-            turned = np.any(other[:REGIONAL] != shared[:REGIONAL])
-            own = filled(model, Point(slots.rows, other))[0] if turned else slots
-            change[:] = residual_of(model, own, used, other) - before
-        return Changes(changes, np.zeros(len(others)))
+        likelihood, field = model.likelihood, total_field(model, slots, used, shared)
+        before = readings(likelihood, field)
+        values = np.empty((len(others), len(before)), np.float32)
+        for other, change in zip(others, values, strict=True):
+            steps = (other - shared).astype(np.float32)
+            if steps[:REGIONAL].any():
+                own = total_field(model, *filled(model, Point(slots.rows, other)), other)
+            else:
+                parts = (steps[k] * likelihood.regional[k - REGIONAL] for k in steps.nonzero()[0])
+                own = sum(parts, field)
+            change[:] = readings(likelihood, own) - before
+        holes = np.zeros((len(others), len(likelihood.logged)))
+        return Changes(self._whitened(values, holes), np.zeros(len(others)))
+
+    def _whitened(self, values: np.ndarray, holes: np.ndarray) -> np.ndarray:
+        """Return rows of changes in the residual, from those in the readings and in the holes."""
+        changes = self._whitener @ values.T
+        changes -= self._plane.T @ (self._plane @ changes)
+        return np.concatenate([changes, holes.T]).T
 
 
 @fast

@@ -19,7 +19,7 @@ def may_start_barren(problem: Problem, start: np.ndarray | str) -> bool:
     """Return whether pieces can do without the modulus, which helps with unknown directions."""
     if not isinstance(start, str) or start != "data":
         return False
-    plain = not (problem.estimate or problem.others or problem.fit == "modulus")
+    plain = not (problem.estimate or problem.others)
     return plain and problem.background == "auto" and not layout_of(problem.data.survey).is_modulus
 
 
