@@ -102,7 +102,8 @@ class Surveys:
         parts = []
         for factor, term, _ in self._each():
             weights = np.abs(term.W.diagonal())
-            if sp.csr_matrix(term.W).count_nonzero() > np.count_nonzero(weights):
+            matrix = term.W if sp.issparse(term.W) else sp.csr_matrix(term.W)
+            if matrix.count_nonzero() > np.count_nonzero(weights):
                 raise ValueError("StochasticLevelSet needs diagonal data weights W.")
             if not np.isfinite(weights).all() or not weights.any() or factor < 0:
                 raise ValueError(

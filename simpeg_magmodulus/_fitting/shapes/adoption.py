@@ -86,7 +86,12 @@ def level_set_of(
     limit = grid.limit if limit is None else limit
     if not filled.any():
         return np.full(grid.n_cells, -grid.limit)
-    gaps = ndimage.distance_transform_edt(grid.to_array(filled == 0, True), grid.spacing)
+    empty = grid.to_array(filled == 0, True)
+    reach = np.minimum(np.ceil(limit / grid.spacing), empty.shape).astype(int)
+    at = grid.indices[filled > 0]
+    near = tuple(map(slice, np.maximum(at.min(axis=0) - reach, 0), at.max(axis=0) + reach + 1))
+    gaps = np.full(empty.shape, limit)
+    gaps[near] = ndimage.distance_transform_edt(empty[near], grid.spacing)
     phi = np.where(
         filled > 0, (filled - 0.5) * width, -grid.to_vector(gaps, grid.limit) - width / 2
     )

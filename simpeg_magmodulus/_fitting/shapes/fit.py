@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 
 from ..._numerics.sensitivity.geometry import unit_vector
 from ..._numerics.sensitivity.masses import Gravimeters
@@ -170,12 +170,12 @@ class ShapeFit:
         for iteration in range(iterations + 1):
             members = [self.ready(member) for member in members]
             held = self.share(setting.inside, members)
-            hessian, gradient = self._normal_equations(setting, members, held)
             if (
                 adaptive
                 and iteration < iterations
                 and (settled or (iteration + 1) % _ADAPT_EVERY == 0)
             ):
+                hessian = self._normal_equations(setting, members, held)[0]
                 variances = np.split(np.diag(np.linalg.inv(hessian)), cuts)
                 before = np.concatenate([member.shape.spreads for member in members])
                 members = [
@@ -184,10 +184,10 @@ class ShapeFit:
                 ]
                 after = np.concatenate([member.shape.spreads for member in members])
                 settled = settled and np.abs(np.log(after / before)).max() < 0.3
-                hessian, gradient = self._normal_equations(setting, members, held)
             cost = self._cost(setting, members, held)
             if settled or iteration == iterations:
                 break
+            hessian, gradient = self._normal_equations(setting, members, held)
             damping = damping or 1e-5 * hessian.diagonal().max()
             settled = True
             for _ in range(8):
@@ -241,16 +241,14 @@ class ShapeFit:
         residual = setting.allow(setting.rest + sum(member.effect for member in members))
         weight = self._count / (residual @ residual + self._slack)
         jacobian = setting.allow(np.hstack([member.modes for member in members]))
-        blocks, pulls = [], []
+        hessian, gradient, stop = weight * (jacobian.T @ jacobian), weight * residual @ jacobian, 0
         for k, member in enumerate(members):
             rows = member.shape.nudged()
             breaches = (
                 rows[:, :0] if held is None else self.limits.breaches(member.shape, rows, held[k])
             )
             slopes = (breaches[1:] - breaches[0]) / NUDGE
-            blocks.append(np.eye(len(slopes)) + slopes @ slopes.T)
-            pulls.append(member.shape.departures + slopes @ breaches[0])
-        return (
-            weight * (jacobian.T @ jacobian) + block_diag(*blocks),
-            weight * (residual @ jacobian) + np.concatenate(pulls),
-        )
+            own = slice(stop, stop := stop + len(slopes))
+            hessian[own, own] += np.eye(len(slopes)) + slopes @ slopes.T
+            gradient[own] += member.shape.departures + slopes @ breaches[0]
+        return hessian, gradient

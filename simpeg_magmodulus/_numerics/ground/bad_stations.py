@@ -9,6 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from ..._basics.threads import each
+
 STANDS_OUT = 10.0  # times the roughness nearby
 _SUSPECT = 5.0  # times the usual roughness
 _NEIGHBOURS = 10
@@ -19,7 +21,7 @@ _LONGEST_DROPOUT = 60  # stations
 _FAR = 0.5  # of the survey's size, beyond its edge
 _EDGE = 0.01  # share of the stations at each edge that may be strays
 _NUGGET = 1e-3  # the spline's smoothing
-_CHUNK = 20_000
+_CHUNK = 1000  # stations at a time, whose matrices stay in the cache
 
 
 def misplaced(points: np.ndarray) -> np.ndarray:
@@ -127,7 +129,8 @@ def _misses(
     near = known[KDTree(points[known]).query(points[at], count + 1)[1]]
     last = np.argsort(near == at[:, None], axis=1, kind="stable")[:, :count]
     near, errors, gaps, spreads = np.take_along_axis(near, last, 1), *np.zeros((3, len(at)))
-    for start in range(0, len(at), _CHUNK):
+
+    def chunk(start: int) -> None:
         part = slice(start, start + _CHUNK)
         offsets = points[near[part]] - points[at[part], None]
         squares = np.einsum("ijk,ijk->ij", offsets, offsets)
@@ -140,6 +143,8 @@ def _misses(
         around = values[near[part]]
         level = np.median(around, axis=1)
         errors[part] = values[at[part]] - level - np.sum(shares * (around - level[:, None]), axis=1)
+
+    each(chunk, range(0, len(at), _CHUNK))
     return errors, near, gaps, spreads
 
 

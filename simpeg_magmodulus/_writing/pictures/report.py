@@ -12,7 +12,11 @@ import jinja2
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.transforms import Bbox
 
 from ..._basics.archive import PathLike, atomic, refuse_existing
 from ..._numerics.boreholes import downhole
@@ -38,6 +42,7 @@ from .slices import plot_plan, plot_section
 
 MOST_SLICED = 4
 PANEL_WIDTH = 4.3  # inches
+_DPI = 130
 
 
 def write_report(
@@ -237,14 +242,22 @@ def _picture(
     plots: Sequence[Callable[..., Axes]], height: float = 3.6, layout: str = "A", wider: float = 1
 ) -> str:
     """Draw plots in the lettered panels of `layout`, and return the PNG image as a data address."""
-    figure = Figure(
-        figsize=(wider * PANEL_WIDTH * max(len(plots), 1.7), height), layout="constrained"
-    )
+    figure = Figure(figsize=(wider * PANEL_WIDTH * max(len(plots), 1.7), height), dpi=_DPI)
+    FigureCanvasAgg(figure)
     panels = figure.subplot_mosaic(layout)
     for plot, letter in zip(plots, sorted(panels), strict=True):
         plot(ax=panels[letter])
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, bbox_inches="tight")
+    # Matplotlib's own trimming draws everything twice. So draw once with room to spare, and crop.
+    ConstrainedLayoutEngine().execute(figure)
+    raw, buffer = io.BytesIO(), io.BytesIO()
+    size = np.round(figure.get_size_inches() * _DPI).astype(int) + 2 * _DPI
+    box = Bbox.from_bounds(-1, -1, *(size + 0.5) / _DPI)
+    figure.savefig(raw, format="rgba", dpi=_DPI, bbox_inches=box, transparent=False)
+    pixels = np.frombuffer(raw.getbuffer(), np.uint32).reshape(size[::-1])
+    rows, columns = (np.flatnonzero((pixels != pixels[0, 0]).any(axis=k)) for k in (1, 0))
+    kept = pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    kept = np.pad(kept, _DPI // 10, constant_values=pixels[0, 0])
+    imsave(buffer, kept[..., None].view(np.uint8), format="png", origin="upper")
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
