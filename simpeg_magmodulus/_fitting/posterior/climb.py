@@ -176,13 +176,22 @@ def _gaps(pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.linalg.norm(pieces[:, None, :2] - pieces[:, :2], axis=2) / (sizes[:, None] + sizes)
 
 
+def _end_gaps(pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the distances between pieces' nearest ends in plan, over their depths."""
+    half = pieces[:, [g.LENGTH]] * pieces[:, [g.COS, g.SIN]]
+    ends, depths = pieces[:, :2] + [half, -half], np.median(places[:, 2]) - pieces[:, g.Z]
+    apart = np.linalg.norm(ends[:, None, :, None] - ends[:, None], axis=-1).min(axis=(0, 1))
+    return apart / np.abs(depths[:, None] + depths)
+
+
 def is_heaped(pieces: np.ndarray, places: np.ndarray) -> bool:
-    """Return whether most of the targets' volume is in heaps of pieces that share one anomaly.
+    """Return whether most of the targets' volume is in heaps or chains that share one anomaly.
 
     Such a body is none of the family. Many heaps fit it alike, so one of them says little.
     """
     targets = pieces[pieces[:, g.IS_TARGET] > 0]
-    heaps = connected_components(_gaps(targets, places) < _NEAR)[1]
+    gaps = np.minimum(_gaps(targets, places), 2 * _end_gaps(targets, places))
+    heaps = connected_components(gaps < _NEAR)[1]
     volumes = targets[:, g.VOLUME]
     return bool(volumes @ (np.bincount(heaps)[heaps] >= _HEAP) > volumes.sum() / 2)
 
