@@ -1,5 +1,7 @@
 """Real ground: the background's covariance, and bodies found in its presence."""
 
+import itertools
+
 import numpy as np
 import pytest
 from discretize import TensorMesh
@@ -73,6 +75,24 @@ def test_the_likelihoods_slopes_are_those_of_its_value():
     assert slopes.sum(axis=0) @ along == pytest.approx((high - low) / 2e-5, rel=1e-5)
 
 
+def test_a_step_to_a_singular_covariance_is_not_taken(monkeypatch):
+    rng = np.random.default_rng(0)
+    points = rng.uniform((0, 0, -5), (900, 900, 5), (300, 3))
+    terms, sets = terms_at(points), vecchia.conditioning_sets(points)
+    likelihood = vecchia.Likelihood(terms, sets, 3 * rng.standard_normal(300))
+    limits = None, np.zeros(terms.n_terms), np.ones(terms.n_terms, bool)
+    best, cost, calls = likelihood.maximize(*limits)[1], likelihood._cost, itertools.count()
+
+    def singular_once(*arguments):
+        value, slopes = cost(*arguments)
+        return (np.nan, np.nan * slopes) if next(calls) == 1 else (value, slopes)
+
+    monkeypatch.setattr(likelihood, "_cost", singular_once)
+    variances, found = likelihood.maximize(*limits)
+    assert np.isfinite(variances).all()
+    assert found == pytest.approx(best, abs=1)
+
+
 @pytest.fixture(scope="module")
 def ground():
     """A lumpy body in patchy host rock, flown on lines that have levels; and the data's parts."""
@@ -139,6 +159,19 @@ def test_the_bodies_repeat_whatever_the_threads_and_a_trace_of_noise(ground):
             mm.set_threads(before)
     np.testing.assert_allclose(found[1], found[0], atol=0.01)
     assert mm.synthetic.overlap(found[2], found[0]) > 0.85
+
+
+@pytest.mark.parametrize("start", [None, "deep"])
+def test_a_horseshoe_takes_a_heap_of_pieces_and_is_left_to_the_level_set(ground, start):
+    scene, parts = ground
+    limbs = ((440, 1000), (440, 600)), ((440, 600), (440, 1000)), ((840, 1000), (440, 1000))
+    true = mm.synthetic.voxelize(scene.mesh, [mm.synthetic.prism(*at, (-320, -80)) for at in limbs])
+    body = mm.synthetic.make_data(scene.mesh, CHI * true, scene.stations, FIELD, kind="tmi").dclean
+    data = data_of(scene, sum(parts.values()) - parts["body"] + body)
+    result = mm.invert(data, CHI, mesh=scene.mesh, starting_model=start)
+    assert (result.history["stage"] == "modulus").any()
+    assert result.bodies["shape"].tolist() == ["free"]
+    assert mm.synthetic.overlap(result.level_set, true) > 0.6
 
 
 def test_a_broad_weak_unit_is_background_though_its_anomaly_is_strong(ground):

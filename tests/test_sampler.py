@@ -17,7 +17,15 @@ from simpeg_magmodulus._fitting.posterior.newborn import best_ball
 from simpeg_magmodulus._fitting.posterior.observations import TEXTURE
 from simpeg_magmodulus._fitting.posterior.polish import polish
 from simpeg_magmodulus._fitting.posterior.sampling import make_atlas, sketches_at
-from simpeg_magmodulus._fitting.posterior.state import Model, Point, filled, point_of, residual_of
+from simpeg_magmodulus._fitting.posterior.state import (
+    Model,
+    Point,
+    filled,
+    log_prior,
+    point_of,
+    residual_of,
+)
+from simpeg_magmodulus._fitting.posterior.trials import Trials
 from simpeg_magmodulus._numerics.pieces import geometry as g
 from simpeg_magmodulus._numerics.pieces.draws import N_WAVES, Draws, holders
 from simpeg_magmodulus._numerics.pieces.field import field_at, piece_field
@@ -161,6 +169,36 @@ def test_with_no_data_the_chain_returns_the_prior_and_its_count(setting):
     rows = np.vstack([point.rows for point in points])
     assert np.abs(rows.mean(axis=0)).max() < 0.13
     assert np.abs(rows.std(axis=0) - 1).max() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_trials_change_a_state_as_building_it_afresh_does(seed):
+    rng, hole = np.random.default_rng(seed), [[[500, 500, -20], [500, 500, -300]]]
+    data = blank(survey_of([mm.ModulusReceiver(STATIONS)]))
+    setting = setting_of(data, magnetization="estimate", inside=hole)
+    model = Model(setting.prior, setting.observations.plain)
+    rows = 0.3 * rng.standard_normal((3, p.N_COORDINATES)) - np.eye(p.N_COORDINATES)[p.HOST]
+    point = Point(rows, 0.3 * rng.standard_normal(p.N_SHARED))
+
+    def state(rows, shared=point.shared):
+        slots, used = filled(model, Point(rows, shared))
+        gaussian = sum(map(stats.norm.logpdf, [*rows.ravel(), *shared])) + len(rows) * np.log(4)
+        return residual_of(model, slots, used, shared), log_prior(
+            model, slots, used, shared
+        ) - gaussian
+
+    (residual, prior), replaced = state(rows), np.array([0, 0, 2, -1])
+    edits = rows[replaced] + 0.05 * rng.standard_normal((4, p.N_COORDINATES))
+    trials, slots = Trials(model), filled(model, point)[0]
+    found = trials.of_pieces(slots, point.shared, replaced, edits)
+    assert np.abs(found.priors).max() > 1  # the pieces do crowd each other
+    for k, edit, change, price in zip(replaced, edits, *found, strict=True):
+        after = state(np.vstack([np.delete(rows, [k] * int(k >= 0), axis=0), edit]))
+        assert error(change, after[0] - residual) < 0.05
+        assert price == pytest.approx(after[1] - prior, abs=1e-6)
+    others = point.shared + 0.1 * np.eye(p.N_SHARED)[[1, p.REGIONAL + 2]]
+    for other, change in zip(others, trials.of_shared(slots, point.shared, others)[0], strict=True):
+        assert error(change, state(rows, other)[0] - residual) < 1e-3
 
 
 def test_on_scenes_from_the_prior_the_ranks_of_the_truth_are_uniform():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._numerics.pieces.geometry import IS_TARGET, VOLUME
-from .climb import Climb, is_heaped, learn
+from .climb import Climb, learn
 from .polish import FINE
 from .prior import HOST, make_pieces
 from .setting import Setting
@@ -55,8 +55,7 @@ def ascend(
                 jump(min(k, len(climb.point.rows) - 1))
         point, pieces = climb.point, make_pieces(model.prior, *climb.point)
         before, volume = volume, pieces[:, VOLUME] @ pieces[:, IS_TARGET]
-        growing = volume >= _GROWTH * before and not is_heaped(pieces, observations.places)
-        if (number and not volume) or (number + 1 >= _ROUNDS[0] and not growing):
+        if (number and not volume) or (number + 1 >= _ROUNDS[0] and volume < _GROWTH * before):
             break
     for _ in range(_LAST_TURNS if volume else 0):
         climb.model, variances = learn(climb.model, observations, climb.point, variances)

@@ -182,7 +182,8 @@ class StopWhenSteady(LevelSetDirective):
     """Stops when shape and misfit no longer change. The stated uncertainties play no part.
 
     It waits while β more than halves between looks, because a lower β may free the shape again.
-    Against a learned background it stops 8 epochs after that was first learned.
+    Against a learned background it stops 8 epochs after that was first learned, or 32 if the
+    posterior's pieces lay in heaps and were no start for the bodies.
 
     Parameters
     ----------
@@ -217,7 +218,10 @@ class StopWhenSteady(LevelSetDirective):
         steady = (
             last is not None and undisturbed and level and moved_share(last, filled) < self.change
         )
-        age, heaped = opt.misfit.background_age, self.state.memory.get("background", {}).get("heaped")
+        age, heaped = (
+            opt.misfit.background_age,
+            self.state.memory.get("background", {}).get("heaped"),
+        )
         most = _BACKGROUND_EPOCHS[bool(heaped)]
         if (steady and not opt.misfit.awaits_background) if age < 0 else age >= most:
             opt.stopNextIteration = True

@@ -55,7 +55,8 @@ class SeedBodies(_Topology):
     """Starts new bodies where the residual asks for one, away from any surface.
 
     Once `FitBackground` has learned a background, a new body might be a patch of host rock. All the
-    bodies are then sought afresh, by climbing the posterior that `invert_posterior` samples.
+    bodies are then sought afresh, by climbing the posterior that `invert_posterior` samples. If
+    it needs heaps of pieces for them, the present bodies that meet those keep their own shapes.
 
     Parameters
     ----------
