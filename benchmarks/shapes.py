@@ -29,7 +29,7 @@ import simpeg_magmodulus as mm
 from harness import main, table, together
 from measures import load_model, recovered, score, voxels
 
-DYKE_SEEDS, OTHER_SEEDS = range(400, 406), range(400, 402)
+DYKE_SEEDS, OTHER_SEEDS = range(400, 406), range(402, 404)
 MODELS = (
     "do27",
     "flinflon",

@@ -27,13 +27,13 @@ def learn(
     observations: Observations,
     point: Point,
     before: list[np.ndarray] | None,
-    hidden: float = 1.0,
+    draws: bool = False,
 ) -> tuple[Model, list[np.ndarray]]:
     """Return the model under the background that suits a state, and that one's variances."""
     slots, used = filled(model, point)
     field = total_field(model, slots, used, point.shared)
     likelihood, hosts, variances = observations.learn(
-        field, slots.fields.sum(axis=0), before, hidden
+        field, slots.fields.sum(axis=0), before, draws
     )
     return Model(model.prior._replace(hosts=hosts), likelihood), variances
 

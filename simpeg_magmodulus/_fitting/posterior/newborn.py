@@ -9,7 +9,6 @@ from .state import Model, Point, filled, residual_of
 from .trials import Trials
 
 _BALLS, _DYKES = 300, 120  # candidates
-_DIGITS = 0.6  # of the quadrature's, which is enough to rank them
 _DYKE = 0.25, 0.05  # its half length, of the survey's width; its half thickness, of its depth
 
 
@@ -32,7 +31,7 @@ class _Filter:
     def match(self, rows: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
         """Return how many times stronger each piece should be, and its gain in log likelihood."""
         weights = precisions(self._residual)
-        trials, beside = Trials(self._model, _DIGITS), np.full(len(rows), -1)
+        trials, beside = Trials(self._model), np.full(len(rows), -1)
         changes = trials.of_pieces(self._slots, self._shared, beside, rows).residuals
         along, squares = changes @ (weights * self._residual), changes**2 @ weights
         times = np.clip(-along / (squares + 1e-30), 1e-3, most)

@@ -24,7 +24,10 @@ _BASEMENT = 0.2
 TEXTURE = 0.03, 0.15  # the least and the most of a body's field that no piece can match
 # The pieces were fitted to the same data, and hide most of their mismatch. So for the spread of
 # draws, the texture that is learned beyond the least counts this many times.
-HIDDEN = 4.0
+_HIDDEN = 4.0
+_CLIMB_TEXTURE = (
+    0.06  # the most for a climb, where more would excuse poor pieces and drown the rest
+)
 _NUGGET = 0.03  # of the host rock's field: the least white noise, however smooth the readings are
 # Pieces of host rock are the strong end of the background. Where its field is under this share of
 # the pieces', their odds fall in proportion; and below the second number they vanish.
@@ -169,12 +172,13 @@ class Observations:
             yield from (np.median(moduli) * np.transpose(field) for field in _regional(*offsets.T))
 
     def learn(
-        self, field: np.ndarray, bodies: np.ndarray, before: list[np.ndarray] | None, hidden: float
+        self, field: np.ndarray, bodies: np.ndarray, before: list[np.ndarray] | None, draws: bool
     ) -> tuple[Likelihood, float, list[np.ndarray]]:
         """Return the likelihood under the background that is most probable.
 
         With it come the prior's factor on the odds of host rock, and the background's variances.
-        `field` is at the sensors, and `bodies` is the pieces' part. `hidden` is 1 or `HIDDEN`.
+        `field` is at the sensors, and `bodies` is the pieces' part. The background is for a
+        climb, or else for `draws`.
         """
         residual = self._weights * (self._data @ readings(self.plain, field) - self._observed)
         plane = orthonormal(self._weights[:, None] * self._planes)
@@ -182,14 +186,17 @@ class Observations:
         envelope = np.linalg.norm(self._data @ bodies.transpose(0, 2, 1).reshape(-1, 3), axis=1)
         white, parts, learned = np.ones(len(residual)), [], []
         hosts = _FEW_HOSTS**2 if self._channels else 1.0
+        hidden, texture_limit = (_HIDDEN, TEXTURE[1]) if draws else (1.0, _CLIMB_TEXTURE)
         for k, channel in enumerate(self._channels):
             terms, own = channel.covariance(self._weights, envelope), residual[channel.data]
             least, allowed = np.zeros(terms.n_terms), np.ones(terms.n_terms, bool)
             least[STATED], allowed[LEVEL : terms.layers.stop] = channel.smooth_errors, self._layers
             if channel.position_errors is not None:
                 least[terms.positions] = channel.position_errors.variances
+            most = np.full(terms.n_terms, np.inf)
+            most[terms.textures] = texture_limit**2  # more would hide layers, and then be cut
             variances = Variances(terms, channel.sets, own).maximize(
-                before[k] if before else None, least, allowed
+                before[k] if before else None, least, allowed, most
             )[0]
             learned.append(variances.copy())
             layers, deep = variances[terms.layers], terms.depths > _BASEMENT * terms.depths[-1]
@@ -198,7 +205,7 @@ class Observations:
             if channel.layout.kind == "magnetic":  # host rock has no density
                 hosts = max(hosts, float(np.sqrt(min(layers[~deep].sum(), usual) / usual)))
             beyond = np.sqrt(variances[terms.textures].sum()) - TEXTURE[0]
-            texture = np.clip(TEXTURE[0] + hidden * beyond, *TEXTURE)
+            texture = np.clip(TEXTURE[0] + hidden * beyond, TEXTURE[0], texture_limit)
             variances[WHITE] = max(variances[WHITE], _NUGGET**2 * layers[~deep].sum())
             variances[terms.textures] = (texture * np.array(TEXTURE_SPECTRUM)) ** 2
             part, white[channel.data] = whitener(terms, variances, channel.sets).tocoo(), 0

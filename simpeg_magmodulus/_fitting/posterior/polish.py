@@ -14,9 +14,9 @@ from .trials import Trials
 # single precision, so smaller nudges would let rounding steer what the data hardly see.
 _NUDGES = 4e-3, 4e-2
 _LONGEST = 1.0  # step in any coordinate
+_FARTHEST = 8.0  # a hopeless piece would stretch itself away beyond this, until its field overflows
 #: Gains in the log posterior that are not worth another step: of a trial, and of an answer.
 ROUGH, FINE = 0.3, 0.02
-_ROUGH_DIGITS = 0.6  # of the quadrature's, for the slopes of a trial
 
 
 class Peak(NamedTuple):
@@ -39,7 +39,7 @@ def polish(model: Model, point: Point, free: list[int], steps: int, least: float
     It must come last.
     """
     (slots, used), count = filled(model, point), len(point.rows)
-    trials = Trials(model, _ROUGH_DIGITS if least >= ROUGH else 1.0)
+    trials = Trials(model)
     shared, damping = point.shared, 1.0
     pairs = np.array([(k, i) for k in free for i in range(N_SHARED if k < 0 else N_COORDINATES)])
     pairs = pairs.reshape(-1, 2).astype(np.int64)
@@ -66,6 +66,7 @@ def polish(model: Model, point: Point, free: list[int], steps: int, least: float
                 values.copy(),
             )
             trial[places] -= step / max(np.abs(step).max(initial=0) / _LONGEST, 1)
+            trial = np.clip(trial, np.minimum(values, -_FARTHEST), np.maximum(values, _FARTHEST))
             hosts = np.s_[HOST : count * N_COORDINATES : N_COORDINATES]
             trial[hosts] = np.copysign(trial[hosts], values[hosts])
             found = _try(model, slots, trial, free)
@@ -91,7 +92,7 @@ def _moving(model: Model, point: Point, pairs: np.ndarray) -> np.ndarray:
 def _try(model: Model, slots: Slots, values: np.ndarray, free: list[int]) -> float:
     """Put all the coordinates into the slots, and return the log posterior."""
     shared, used = values[-N_SHARED:], np.arange(len(slots.rows))
-    slots.rows.flat = values[:-N_SHARED]
+    slots.rows[:] = values[:-N_SHARED].reshape(slots.rows.shape)
     for k in used.tolist():
         if k in free or (-1 in free and model.prior.one_direction):
             build(model, slots, k, shared, k)

@@ -8,7 +8,7 @@ from . import prior as p
 from .chain import advance
 from .climb import Climb, learn
 from .moves import Atlas
-from .observations import HIDDEN, Observations
+from .observations import Observations
 from .polish import polish
 from .state import Model, Point
 
@@ -55,7 +55,7 @@ def sample(
     """Return the draws of one leg from a state. It calls `tick` after each of `TICKS` rounds."""
     model, variances, sketches = Model(prior, observations.plain), None, list[Sketch]()
     for number in range(ROUNDS + LATE_ROUNDS):
-        model, variances = learn(model, observations, point, variances, HIDDEN)
+        model, variances = learn(model, observations, point, variances, draws=True)
         if number < ROUNDS:
             climb = Climb(model, point, observations.places, rng)
             _jump_about(climb, rng, prune=number < 2)

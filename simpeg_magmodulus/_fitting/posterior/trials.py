@@ -25,18 +25,14 @@ class Changes(NamedTuple):
 
 
 class Trials:
-    """Edits of the states of one model. `digits` says how fine their quadrature is, if less so."""
+    """Edits of the states of one model."""
 
-    def __init__(self, model: Model, digits: float = 1.0) -> None:
+    def __init__(self, model: Model) -> None:
         likelihood = model.likelihood
-        sensors = likelihood.sensors._replace(digits=digits * likelihood.sensors.digits)
         self._model, self._plane = model, likelihood.plane.astype(np.float32)
-        self._rough = model._replace(likelihood=likelihood._replace(sensors=sensors))
-        rows = (v.view(np.int32) for v in (likelihood.columns, likelihood.starts))
-        self._whitener = sp.csr_matrix(
-            (likelihood.entries.astype(np.float32), *rows),
-            (len(likelihood.observed), likelihood.lengths.size),
-        )
+        shape = len(likelihood.observed), likelihood.lengths.size
+        rows = (v.view(np.int32) for v in (likelihood.columns, likelihood.starts[: shape[0] + 1]))
+        self._whitener = sp.csr_matrix((likelihood.entries.astype(np.float32), *rows), shape)
 
     def of_pieces(
         self, slots: Slots, shared: np.ndarray, replaced: np.ndarray, rows: np.ndarray
@@ -49,7 +45,7 @@ class Trials:
 
         def some(start: int, stop: int) -> None:
             parts = (part[start:stop] for part in (replaced, rows, values, depths, priors))
-            _edit(self._rough, slots, shared, field, *parts)
+            _edit(self._model, slots, shared, field, *parts)
 
         split(some, len(rows), _WORK * values.size)
         before = slots.depths.max(axis=0, initial=-self._model.prior.width)
@@ -98,7 +94,7 @@ def _edit(
     old, new, edited = pair.fields[0].ravel(), pair.fields[1].ravel(), total.ravel()
     for n in range(len(rows)):
         k = replaced[n]
-        # The old piece is built again by the same rule, whose error then cancels.
+        # Slot 0 holds the old piece, whose quadrature the new one shares.
         for slot in range(k < 0 or (n > 0 and k == replaced[n - 1]), 2):
             for i in range(rows.shape[1]):
                 pair.rows[slot, i] = rows[n, i] if slot else slots.rows[k, i]

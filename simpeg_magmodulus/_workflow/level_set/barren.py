@@ -39,7 +39,7 @@ class RequireStart(LevelSetDirective):
         filled = np.concatenate([[], *(shares for _, shares in found.get("targets", ()))])
         thin = filled[filled > 0.9].sum() <= filled.sum() / 2
         if found.get("heaped") or (thin and not self._misfit.is_decided):
-            known = {key: found[key] for key in ("targets", "heaped") if key in found}
+            known = {key: value for key, value in found.items() if key in ("targets", "heaped")}
             if self._misfit.has_host_rock:
                 known["units"] = [0 * field for field in found["units"]]
             raise NoStartError(known)
