@@ -107,8 +107,14 @@ class Limits:
         return float(np.maximum(filled - _OVERFULL, 0).sum() / filled.sum())
 
     def _in_rock(self, shape: Shape) -> bool:
-        """Return whether a shape is mostly in active cells. A sheet may run out of the mesh."""
+        """Return whether a shape is underground, to a cell, and mostly in active cells.
+
+        A sheet may run out of the mesh.
+        """
         grid = self._grid
+        outline = shape.outline(shape.parameters[None])[0]
+        if np.any(outline[:, 2] > self.ground(outline) + grid.spacing[2]):
+            return False  # strong data can pay for any breach, and a weak rock would swell into air
         points, volumes = shape.geometry.samples(grid.size)
         index = np.floor((points - [edge[0] for edge in grid.edges]) / grid.spacing).astype(int)
         within = np.all((index >= 0) & (index < grid.mask.shape), axis=1)

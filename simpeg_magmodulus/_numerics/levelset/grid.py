@@ -110,7 +110,8 @@ class Grid:
         # scikit-fmm silently misreads an array in Fortran order.
         values = np.ascontiguousarray(np.where(np.isfinite(array), array / scale, -1.0))
         values[values == 0] = -1e-6
-        narrow = 0.0 if np.isinf(limit) else limit / self.size
+        # Marching is not quite in order of distance, so it goes a little beyond the limit.
+        narrow = 0.0 if np.isinf(limit) else limit / self.size + 0.1
         distance = skfmm.distance(values, self.spacing / self.size, narrow=narrow) * self.size
         distance = np.minimum(np.ma.filled(np.abs(distance), limit), limit)
         if is_distance:
