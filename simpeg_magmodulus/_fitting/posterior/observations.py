@@ -25,9 +25,7 @@ TEXTURE = 0.03, 0.15  # the least and the most of a body's field that no piece c
 # The pieces were fitted to the same data, and hide most of their mismatch. So for the spread of
 # draws, the texture that is learned beyond the least counts this many times.
 _HIDDEN = 4.0
-_CLIMB_TEXTURE = (
-    0.06  # the most for a climb, where more would excuse poor pieces and drown the rest
-)
+_CLIMB_TEXTURE = 0.06  # the most for a climb: more would excuse poor pieces, and drown small ones
 _NUGGET = 0.03  # of the host rock's field: the least white noise, however smooth the readings are
 # Pieces of host rock are the strong end of the background. Where its field is under this share of
 # the pieces', their odds fall in proportion; and below the second number they vanish.
