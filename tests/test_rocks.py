@@ -129,16 +129,17 @@ def test_a_reversed_body_that_the_start_lacks_is_found():
     assert max(map(degrees_between, found, (INDUCED, REVERSED))) < 3
 
 
-def test_a_remanent_dyke_turns_with_its_magnetization_and_is_warned_of():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_remanent_dyke_turns_with_its_magnetization_and_is_warned_of(seed):
     fine = TensorMesh([[(5, 60)], [(600.0, 1)], [(5, 44)]], (-60, -300, -260))
     x, z = fine.cell_centers[:, ::2].T
     dyke = np.abs(x + (z + 40) / np.tan(np.radians(60))) < 10
-    # With the noise of seed 0 the sheet can be missed, and rounding decides how.
-    options = {"kind": "tmi", "magnetization": (-50, 160), "noise": 0.003, "random_seed": 1}
+    options = {"kind": "tmi", "magnetization": (-50, 160), "noise": 0.003, "random_seed": seed}
     data = mm.synthetic.make_data(fine, 0.2 * dyke, STATIONS * [1, 1.5, 1], FIELD, **options)
     mesh = TensorMesh([[(30, 22)], [(30, 28)], [(30, 11)]], "CCN")
     result = mm.invert(data, 0.2, mesh=mesh, magnetization="per_body", progress=False)
     (sheet,) = result.bodies.itertuples()
+    assert "sheet" in sheet.shape  # as a prism it could be traded for a row of balls
     assert sheet.dip == pytest.approx(60, abs=5)
     assert degrees_between((sheet.inclination, sheet.declination), (-50, 160)) < 5
     assert any("trades against dip" in text for text in result.warnings)

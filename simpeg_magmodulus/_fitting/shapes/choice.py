@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from ..._numerics.levelset.bodies import Body
 from ..._numerics.shapes.base import Shape
-from ..._numerics.shapes.sheets import Sheet
-from ..._numerics.shapes.solids import solids_like
+from ..._numerics.shapes.sheets import THIN, Sheet
+from ..._numerics.shapes.solids import Solid, solids_like
 from ..jacobian import Jacobian
 from ..misfit import Misfit
 from ..patches import PatchModel
@@ -173,7 +173,7 @@ class Choice:
         fits = [self._fitter.run(setting, [Member(shape, now.label)], _GLANCE) for shape in shapes]
         fits = [self._fitter.run(setting, fit.members, _REFIT) for fit in _ranked(fits)[:_RIVALS]]
         for fit in _ranked(fits):
-            if self._offer([form], fit):
+            if not _is_sheet_in_disguise(fit.members[0].shape) and self._offer([form], fit):
                 return
 
     def _search(self, starts: list[Body]) -> None:
@@ -200,13 +200,10 @@ class Choice:
                 self._recast(form)
 
     def _prune(self) -> None:
-        """Try without each form, the weakest first, but those that stand for the pieces."""
+        """Try without each form, the weakest first, but those that the posterior told from host."""
         misfit = self._model.misfit
-        judged = [
-            self._nearest(_points(misfit, hint.cells), self._forms)
-            for hint in self._hints
-            if self._forms
-        ]
+        hints = self._hints if misfit.is_decided and self._forms else []
+        judged = [self._nearest(_points(misfit, hint.cells), self._forms) for hint in hints]
         for form in sorted(self._forms, key=_strength)[:_MOST_TRIED]:
             if form not in judged and (self._may_vanish or len(self._forms) > 1):
                 self._offer([form], self._fitter.run(self._setting([form]), []))
@@ -233,6 +230,14 @@ def _is_sheet(fitter: ShapeFit, pieces: list[Body]) -> bool:
     """Return whether thin pieces hold most of the volume."""
     thin = sum(piece.volume for piece in pieces if plate_like(fitter, piece).is_thin)
     return thin > sum(piece.volume for piece in pieces) / 2
+
+
+def _is_sheet_in_disguise(shape: Shape) -> bool:
+    """Return whether a prism is as thin as a sheet. Only a sheet is treated as one later."""
+    if not isinstance(shape, Solid) or shape.family.round:
+        return False
+    least, middle, _ = np.sort(shape.geometry.axes()[1])
+    return bool(least < THIN * middle)
 
 
 def _stands_for(new: Sequence[Member], old: Sequence[_Form]) -> bool:

@@ -35,7 +35,7 @@ _SMOOTHNESS = 1.5  # a wave's standard deviation falls as this power of its numb
 _BENT_ODDS = 12.0  # 2 for each standard deviation that the data choose
 _TURN = np.radians(20)  # the standard deviation of the change in dip, so that tight folds are rare
 _KNOT_CELLS, _MOST_KNOTS = 6, (14, 7)  # cells between control points; the most along and down
-_THIN = 0.3  # a sheet is at most this share of its length, and of its width, thick
+THIN = 0.3  # a sheet is at most this share of its length, and of its width, thick
 
 Rule = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -98,7 +98,7 @@ class Sheet(Shape):
     def is_thin(self) -> bool:
         """Whether it deserves the name of sheet."""
         length, width, thickness = self.geometry.size
-        return bool(thickness < _THIN * min(length, width))
+        return bool(thickness < THIN * min(length, width))
 
     @property
     def name(self) -> str:

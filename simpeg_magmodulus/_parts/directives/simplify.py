@@ -79,8 +79,7 @@ class SimplifyBodies(LevelSetDirective):
         free += bodies[_MOST_BODIES:]
         for group in groups[:_MOST_GROUPS]:
             own = [body for body in group if body.label]
-            if not first and not any(self.state.bodies[body.label].shape for body in own):
-                free += own
+            if not (first or own):
                 continue
             choice = Choice(misfit, own, [b for b in group if not b.label], self.tolerance)
             (choice.explore if first else choice.review)()
