@@ -83,9 +83,9 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         rivals = [replace(state), *([before] if bodies else [])]
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
         state.memory["background"]["placed"] = best is rivals[0]
-    elif heaped and bodies:
+    elif heaped:  # whose host rock only made up for what the pieces could not fit
         learned["units"] = [0 * field + _regional(setting, point, d.layout) for field, d in pairs]
-        _go_to(misfit, before)
+        _go_to(misfit, before if bodies else state)
         keep_targets(misfit)
         misfit.fit_regional()
         misfit.learn_background()

@@ -14,6 +14,8 @@ from ..._parts.directives.base import LevelSetDirective, Turn, acts_at
 from ..._parts.survey import layout_of
 from ..inputs.problem import Problem
 
+_RECALLED = "targets", "heaped", "units"
+
 
 def may_start_barren(problem: Problem, start: np.ndarray | str) -> bool:
     """Return whether pieces can do without the modulus, which helps with unknown directions."""
@@ -39,10 +41,7 @@ class RequireStart(LevelSetDirective):
         filled = np.concatenate([[], *(shares for _, shares in found.get("targets", ()))])
         thin = filled[filled > 0.9].sum() <= filled.sum() / 2
         if found.get("heaped") or (thin and not self._misfit.is_decided):
-            known = {key: value for key, value in found.items() if key in ("targets", "heaped")}
-            if self._misfit.has_host_rock:
-                known["units"] = [0 * field for field in found["units"]]
-            raise NoStartError(known)
+            raise NoStartError({key: found[key] for key in _RECALLED if key in found})
 
 
 @acts_at(Turn.REGIONAL)
