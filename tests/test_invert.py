@@ -109,6 +109,19 @@ def test_warnings(small, options, phrases):
 
 
 @quiet
+def test_a_regional_in_a_tight_window_is_not_called_a_bad_fit():
+    mesh = TensorMesh([[(30, 20)], [(30, 20)], [(30, 14)]], "CCN")
+    true = mm.synthetic.voxelize(mesh, [mm.synthetic.ellipsoid((0, 0, -220), (150, 180, 110))])
+    x, y = np.mgrid[-300:301:30, -300:301:30].reshape(2, -1)
+    stations = np.c_[x, y, np.full(x.size, 40.0)]
+    made = mm.synthetic.make_data(mesh, 0.1 * true, stations, FIELD, kind="tmi", noise=0.001)
+    ground = 400 * np.cos(x / 700 + 0.3) * np.cos(y / 700) + 3 * np.sin(x / 70) * np.cos(y / 90)
+    result = mm.invert(Data(made.survey, made.dobs + ground), 0.1, mesh=mesh, simplify=False)
+    assert mm.synthetic.overlap(result.level_set, true) > 0.6
+    assert not any("not fitted" in text for text in result.warnings)
+
+
+@quiet
 def test_a_single_line_is_warned_of(small):
     line = np.linspace((-100, -100, 50), (700, 700, 50), 100)
     data = mm.synthetic.make_data(small.mesh, SUSCEPTIBILITY * small.true, line, FIELD)

@@ -4,8 +4,9 @@ import numpy as np
 
 from ..._basics.errors import UnexplainedAnomalyError
 from ..._fitting.channel import OVER
+from ..._fitting.layout import plane_columns
 from ..._fitting.misfit import Misfit
-from ..._numerics.arrays import r_squared
+from ..._numerics.arrays import orthonormal, r_squared
 from ..._parts.survey import layout_of
 from ..._results.result import Result
 from ..inputs.problem import Problem
@@ -131,12 +132,15 @@ def _about_residual(misfit: Misfit, result: Result) -> list[str]:
     (dataset,) = misfit.datasets
     envelope = (misfit.weights * dataset.layout.envelope(dataset.field))[used]
     over, left = envelope > OVER * envelope.max(), misfit.weighted_residual[used]
+    white = not misfit.has_background(dataset)
+    if not white:  # its deep layers hold whatever share of the plane they like
+        plane = orthonormal((misfit.weights[:, None] * plane_columns(dataset.layout))[used])
+        left = left - plane @ (plane.T @ left)
     unfitted = np.sqrt(np.mean(left[over] ** 2))
     elsewhere = np.sqrt(np.mean(left[~over] ** 2)) if over.mean() < _MOSTLY else 0.0
     elsewhere = np.hypot(elsewhere, np.sqrt(np.mean(_slipped(misfit)[used][over] ** 2)))
     own = np.sqrt(np.mean((misfit.weights * misfit.anomaly)[used][over] ** 2))
     share = f"the bodies alone explain {explained:.0%} of the anomaly's variance"
-    white = not misfit.has_background(dataset)
     coherent = white and misfit.noise(misfit.residual).coherent
     if (coherent and size > _LOOSE) or (
         (coherent or not white) and unfitted > max(_UNFITTED * own, _CONTRAST * elsewhere)
