@@ -250,6 +250,20 @@ def test_a_pipe_is_open_below_and_a_block_is_not(width, bottom):
     assert result.bodies["open_below"][0] == (bottom < -1000)
 
 
+@pytest.mark.parametrize("easting", [12, 312], ids=["through it", "beside it"])
+def test_a_hole_closes_a_bottom_only_if_it_passes_below_the_body(easting):
+    mesh = TensorMesh([[(25, 32)], [(25, 32)], [(25, 24)]], "CCN")
+    true = mm.synthetic.voxelize(mesh, [mm.synthetic.prism((-175, 175), (-100, 100), (-425, -350))])
+    places = np.random.default_rng(0).uniform((-400, -400, 150), (400, 400, 150), (400, 3))
+    data = mm.synthetic.make_data(mesh, 0.05 * true, places, FIELD, noise=0.1)
+    collar, top, bottom, end = ([easting, 12, z] for z in (0, -350, -425, -550))
+    holes = {"outside": [[collar, top], [bottom, end]]}
+    if through := easting < 175:
+        holes["inside"] = [[top, bottom]]
+    result = mm.invert(data, 0.05, mesh=mesh, **holes)
+    assert result.bodies["open_below"][0] != through
+
+
 def test_a_dyke_in_a_magnetic_host_is_a_sheet(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
     scene = importlib.import_module("sheets").make("dyke", 100, host=True)
