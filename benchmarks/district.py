@@ -3,7 +3,9 @@
 Jobs are run and timed as in speed.py. The folder is needed for the Osborne parts alone.
 """
 
+import base64
 import os
+import re
 import tempfile
 import threading
 import time
@@ -109,7 +111,10 @@ def area():
 
 
 def across_seams():
-    """Return rows for three bodies that lie across the seams of six tiles, here and on Dask."""
+    """Return rows for three bodies that lie across the seams of six tiles, here and on Dask.
+
+    The report's map is saved as district.png.
+    """
     from distributed import Client, LocalCluster
 
     mesh, field = TensorMesh([[(20, 225)], [(20, 150)], [(20, 20)]], "00N"), (48_000, -55, 8)
@@ -139,6 +144,8 @@ def across_seams():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with tempfile.TemporaryDirectory() as folder:
         found = {"Local": run(f"{folder}/local")}
+        page = Path(folder, "local/report.html").read_text("utf-8")
+        Path("district.png").write_bytes(base64.b64decode(re.search('base64,([^"]+)', page)[1]))
         with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
             found["Two Dask workers"] = run(f"{folder}/dask", client=client)
             job = f"{folder}/killed", psutil.Process(min(client.run(os.getpid).values()))

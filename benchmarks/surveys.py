@@ -65,7 +65,7 @@ def mine():
         columns = ["susceptibility_volume", "easting", "northing", "top", "bottom", "strike", "dip"]
         print(f"\n{title}: the bodies explain {result.explained:.1%}", *result.warnings, sep="\n")
         print(result.bodies[[*columns, "thickness", "significance", "shape"]].round().to_string())
-    figure.savefig("osborne.png", dpi=75)
+    figure.savefig("osborne.png", dpi=75, bbox_inches="tight")
 
 
 def raglan():
