@@ -58,8 +58,8 @@ def in_tiles(data, susceptibility):
     }
 
 
-def osborne_in_tiles(window=None):
-    bodies, figures = in_tiles(read_osborne(window), 0.5)
+def osborne_in_tiles():
+    bodies, figures = in_tiles(read_osborne(None), 0.5)
     return figures | at_the_mine(bodies)
 
 
@@ -71,13 +71,12 @@ def osborne():
 
 
 def release():
-    """Compare with the last release, on the nine tiles around the mine. This is not kept."""
-    window = np.add(MINE_WINDOW, (-4500, 4500, -4500, 4500))
+    """Compare the whole survey in tiles with the last release. This is not kept."""
     at_release(compiled, in_one_piece, MINE_WINDOW)  # compiles
     now(in_one_piece, MINE_WINDOW)
-    runs = {RELEASE: at_release(alone, osborne_in_tiles, window)}
-    runs["Now"] = alone(osborne_in_tiles, window)
-    compare("Nine tiles", runs, False, tiles="d", MB_a_worker=",.0f", **AT_THE_MINE)
+    runs = {RELEASE: at_release(alone, osborne_in_tiles)}
+    runs["Now"] = alone(osborne_in_tiles)
+    compare("Osborne in tiles", runs, False, tiles="d", MB_a_worker=",.0f", **AT_THE_MINE)
 
 
 def balls_in_tiles(east, north):
