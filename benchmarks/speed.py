@@ -33,7 +33,7 @@ from strata import strata_scene
 from surveys import MINE_WINDOW
 
 MINE = 456_200, 7_556_500
-STRATA = 200, 201  # seeds
+STRATA = range(200, 210)  # seeds
 WANTED, MOST_EPOCHS = 0.75, 300  # the overlap to which batches race, and when they give up
 
 
@@ -237,10 +237,9 @@ def strata():
 def release():
     """Compare with the last release. These figures are for developers, and are not kept."""
     compare("Case 1", both(our_case_1), kept=False, overlap=".2f")
-    scenes = {seed: both(strata_run, seed) for seed in range(200, 210)}
-    for seeds in STRATA, scenes:
-        runs = {name: _mean([scenes[seed][name] for seed in seeds]) for name in (RELEASE, "Now")}
-        compare(f"Strata, {len(seeds)} scenes", runs, False, report=".1f")
+    runs = {RELEASE: [at_release(compiled, strata_run, seed) for seed in STRATA]}
+    runs["Now"] = [now(strata_run, seed) for seed in STRATA]
+    compare("Strata", {name: _mean(own) for name, own in runs.items()}, False, report=".1f")
 
 
 def lines_run(spacing, posterior):
