@@ -88,6 +88,20 @@ def test_starts_of_each_kind(small, kind):
     assert small.overlap(result.level_set) > 0.7
 
 
+def test_a_slow_start_on_a_clean_modulus_leaves_no_background(small):
+    # Some of these still fit poorly when a background is first sought.
+    for seed in range(8):
+        result = mm.invert(
+            small.modulus,
+            SUSCEPTIBILITY,
+            mesh=small.mesh,
+            starting_model=small.ball(),
+            random_seed=seed,
+            simplify=False,
+        )
+        assert not result.regional.any(), seed
+
+
 SHALLOW = TensorMesh([[(25, 24)], [(25, 24)], [(25, 8)]], (0, 0, -200))  # the prism goes deeper
 
 

@@ -76,9 +76,12 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     misfit.fit_regional()
     misfit.learn_background()
     envelope = np.concatenate([d.layout.envelope(d.field + field) for field, d in pairs])
-    if misfit.linear.background and misfit.linear.background.is_faint(
-        envelope, misfit.weighted_residual
-    ):
+    # A modulus's regional and the deep layers can cancel, so it is no evidence of them.
+    regional = np.concatenate(
+        [d.layout.measure(d.field + d.ground) - d.layout.measure(d.field + f) for f, d in pairs]
+    )
+    left = misfit.weighted_residual - misfit.weights * regional
+    if misfit.linear.background and misfit.linear.background.is_faint(envelope, left):
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
         rivals = [replace(state), *([before] if bodies else [])]
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
