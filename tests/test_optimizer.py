@@ -241,23 +241,33 @@ def test_a_contact_within_a_cell_is_no_contradiction(small):
         small.run(small.ball(), maxIter=1, inside=[[top, base]], outside=[[collar, end]])
 
 
-def test_newton_steps_shorten_after_one_that_overshot(small):
-    class Spoil(mm.LevelSetDirective):
-        """Makes the misfit leap after the second epoch, by a factor on the weights."""
+class Spoil(mm.LevelSetDirective):
+    """Makes the misfit leap after the second epoch, by a factor on the weights."""
 
-        def __init__(self, factor):
-            super().__init__()
-            self.factor, self.seen = factor, []
+    def __init__(self, factor):
+        super().__init__()
+        self.factor, self.seen = factor, []
 
-        def endIter(self):
-            self.seen.append(self.state.level_set.copy())
-            if len(self.seen) == 2:
-                self.state.weights = self.factor * self.state.weights
-                self.opt.update()
+    def endIter(self):
+        self.seen.append(self.state.level_set.copy())
+        if len(self.seen) == 2:
+            self.state.weights = self.factor * self.state.weights
+            self.opt.update()
 
+
+@pytest.mark.parametrize("cfl", [0.3, 0.99], ids=["at its limit", "far short of it"])
+def test_newton_steps_shorten_after_one_that_overshot(small, cfl):
     moves = []
     for spoil in Spoil(1), Spoil(3):
-        small.run(small.ball(), [spoil], newton=True, maxIter=3)
+        small.run(small.ball(), [spoil], newton=True, maxIter=3, cfl=cfl)
         near = np.abs(spoil.seen[1]) < 12
         moves.append(np.quantile(np.abs(spoil.seen[2] - spoil.seen[1])[near], 0.9))
     assert moves[1] < 0.8 * moves[0]
+
+
+def test_a_run_does_not_stop_as_steady_on_a_misfit_that_has_leapt(small, inverted):
+    def epochs(factor):
+        directives = [mm.StopWhenSteady(every=2), Spoil(factor)]
+        return small.run(inverted.level_set, directives, maxIter=8, cfl=1e-4)[1].opt.iter
+
+    assert (epochs(1), epochs(3)) == (4, 6)

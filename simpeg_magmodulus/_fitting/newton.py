@@ -33,7 +33,7 @@ _MOST_OF_SURFACE = 0.95  # the step is scaled by this quantile of the move; the 
 _FARTHEST = 1.25  # cells, to stay within the band
 # A step that multiplies the misfit by more than this went beyond where the data are linear. The
 # trust in later steps then changes by the first factor, and otherwise by the second.
-_OVERSHOT, _TRUST_CHANGE = 1.5, (0.5, 1.1)
+OVERSHOT, _TRUST_CHANGE = 1.5, (0.5, 1.1)
 
 
 @dataclass
@@ -56,12 +56,15 @@ class NewtonStep:
         if state.epoch % _REFOCUS == 0 or state.last_edit == state.epoch or "focus" not in memory:
             memory["focus"] = outline(misfit.grid, front.filled(misfit.map.width)[0])
         value, edited = misfit.progress, state.last_edit == state.epoch
-        overshot = not edited and value > _OVERSHOT * memory.get("misfit", np.inf)
-        trust = min(memory.get("trust", 1.0) * _TRUST_CHANGE[not overshot], 1.0)
+        overshot = not edited and value > OVERSHOT * memory.get("misfit", np.inf)
+        trust = memory.get("trust", 1.0)
+        if overshot:  # that step may have been far shorter than it was allowed to be
+            trust = min(trust, memory.get("asked", np.inf) / self.reach or trust)
+        trust = min(trust * _TRUST_CHANGE[not overshot], 1.0)
         memory.update(misfit=value, trust=trust)
         reach, damping = trust * self.reach, memory["damping"] * variance
         asked = self._move(misfit, front, tension, reach, damping, memory["focus"])
-        factor = np.clip(asked / reach, *_DAMPING_CHANGE)
+        memory["asked"], factor = asked, np.clip(asked / reach, *_DAMPING_CHANGE)
         memory["damping"] = float(np.clip(memory["damping"] * factor, *_DAMPING_RANGE))
 
     def _move(

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._basics.checks import check_count, check_positive
 from ..._fitting.misfit import Misfit
+from ..._fitting.newton import OVERSHOT
 from ..._fitting.noise import Noise
 from ..._numerics.levelset.equations import within
 from .base import LevelSetDirective, Turn, acts_at
@@ -214,7 +215,8 @@ class StopWhenSteady(LevelSetDirective):
         undisturbed = self.state.last_edit <= opt.iter - self.every
         before, self.memory["misfit"] = self.memory.get("misfit", np.inf), value
         beta, self.memory["beta"] = self.memory.get("beta", np.inf), self.invProb.beta
-        level = value > _LEVEL_MISFIT * before and self.invProb.beta >= _LEVEL_BETA * beta
+        level = _LEVEL_MISFIT * before < value <= OVERSHOT * before
+        level &= self.invProb.beta >= _LEVEL_BETA * beta
         steady = (
             last is not None and undisturbed and level and moved_share(last, filled) < self.change
         )
