@@ -165,10 +165,10 @@ class Choice:
             points, volumes = now.shape.geometry.samples(grid.size)
             moments = np.average(points, 0, volumes), np.cov(points.T, aweights=volumes)
         plate = plate_through(self._fitter, points, volumes, volumes.sum() / grid.size**3)
-        # Host rock hides corners and tips, and would pick among such solids by chance.
+        # Host rock would pick a family by chance. This one's prior rounds what the data cannot see.
         solids = solids_like(*moments, volumes.sum(), grid.size)
         hidden = self._model.misfit.has_host_rock
-        shapes: list[Shape] = [solid for solid in solids if solid.family.is_plain or not hidden]
+        shapes: list[Shape] = [s for s in solids if s.kind == "dipping ellipsoid" or not hidden]
         shapes += [plate] * plate.is_thin + ([now.shape] if isinstance(now, Member) else [])
         fits = [self._fitter.run(setting, [Member(shape, now.label)], _GLANCE) for shape in shapes]
         fits = [self._fitter.run(setting, fit.members, _REFIT) for fit in _ranked(fits)[:_RIVALS]]

@@ -32,6 +32,8 @@ _SPREADS = np.array([2, 2, 2, 0.3, np.sqrt(np.pi / 8), 0.4, 0.4, 0.7, 0.7])
 _TURNED_SPREADS = np.r_[_SPREADS[:4], np.full(5, 0.9)]
 # Prior odds of e to 1 against corners: where the data cannot tell, a round solid errs less.
 _CORNERS = 2.0
+# Twice the log odds against each parameter. Many families fit a deep ball, and one would by chance.
+_PARAMETER = 1.0
 # Gauss points along an axis: this many for each distance from the nearest station, within limits.
 _DENSITY, _ORDERS = 1.6, (3, 16)
 _DIRECTIONS = np.delete(np.indices((3, 3, 3)).reshape(3, -1).T - 1, 13, axis=0)
@@ -43,11 +45,6 @@ class Family(NamedTuple):
     round: bool
     n_parameters: int
     turned: bool = False
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it has no corners, and is seldom a blade or a pencil."""
-        return self.round and not self.turned
 
 
 FAMILIES = {
@@ -92,7 +89,8 @@ class Solid(Shape):
     @property
     def odds(self) -> float:
         """Twice the logarithm of the prior odds against its family."""
-        return 0.0 if self.family.round else _CORNERS
+        extra = self.family.n_parameters - FAMILIES["sphere"].n_parameters
+        return _PARAMETER * extra + _CORNERS * (not self.family.round)
 
     @cached_property
     def geometry(self) -> Block:
