@@ -73,7 +73,8 @@ def test_the_chances_find_the_bodies_and_their_size(posterior):
     )
     assert mm.synthetic.overlap(posterior.probability >= chances[expected.argmax()], TRUE) > 0.55
     likely = posterior.targets.query("chance > 0.5").sort_values("easting")
-    assert likely["chance"].tolist() == pytest.approx([1, 1], abs=0.02)
+    assert len(likely) == 2
+    assert likely["chance"].min() >= 0.98
     assert likely["top"].tolist() == pytest.approx([-50, -75], abs=25)
     assert likely["volume"].sum() == pytest.approx(TRUE.sum() * 25**3, rel=0.15)
     assert likely["susceptibility"].tolist() == pytest.approx([0.1, 0.1])

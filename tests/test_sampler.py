@@ -12,6 +12,7 @@ from simpeg.potential_fields import gravity, magnetics
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._fitting.posterior import prior as p
 from simpeg_magmodulus._fitting.posterior.chain import advance
+from simpeg_magmodulus._fitting.posterior.climb import Climb
 from simpeg_magmodulus._fitting.posterior.likelihood import TAILS, log_likelihood, readings
 from simpeg_magmodulus._fitting.posterior.newborn import best_ball
 from simpeg_magmodulus._fitting.posterior.observations import TEXTURE
@@ -77,6 +78,29 @@ def test_a_box_has_the_field_of_simpegs_prism_to_within_the_least_texture(kind):
     (piece, cell), data = box(), magnetic(kind)
     expected = prism_matrix(cell, data.survey) @ [0.1]
     assert error(predicted(setting_of(data, total_field="projected"), piece), expected) < TEXTURE[0]
+
+
+def test_a_box_that_rises_through_the_ground_loses_its_field_smoothly():
+    (piece, _), setting = box(), setting_of(magnetic("bz"))
+    ground, places = setting.prior.ground, STATIONS - setting.origin
+    errors = []
+    for rise in np.linspace(60, 160, 21):
+        risen = piece + rise * np.eye(g.N_ENTRIES)[g.Z]
+        buried = TensorMesh([[400], [120], [250 - rise]], (280, 460, rise - 250))
+        expected = prism_matrix(buried, magnetic("bz").survey) @ [0.1]
+        errors.append(error(field_at(risen[None], ground, places, 1.0, False)[:, 2], expected))
+    assert max(errors) < TEXTURE[1] / 2  # a dipole that is either in or out errs by 40 %
+
+
+@pytest.mark.parametrize("length", [150, 300, 450])
+def test_a_long_ellipsoid_under_the_sensors_has_the_field_of_a_confocal_one(length):
+    ground, places = setting_of(magnetic("bz")).prior.ground, STATIONS - MESH.origin
+    fields = []
+    for added in 0, 45**2:  # Maclaurin's theorem
+        piece, axes = box()[0], np.sqrt(np.square([length, 8, 80]) + added)
+        piece[[g.LENGTH, g.WIDTH, g.HEIGHT, g.Z, g.PLAN, g.PROFILE]] = *axes, 400, 0.5, 0.5
+        fields.append(field_at(piece[None], ground, places, 1.0, False))
+    assert error(*fields) < TEXTURE[0] / 2
 
 
 def test_a_box_has_the_modulus_and_the_gravity_of_simpegs_prism():
@@ -266,6 +290,23 @@ def test_a_tiny_change_in_the_data_hardly_moves_a_newborn_piece(small):
         rows.append([polish(model, point_of([ball]), [0], 1).point.rows[0] for ball in balls])
     # In standard deviations of the prior. The odd close call may go the other way.
     assert np.median(np.abs(np.subtract(*rows)).max(axis=1)) < 0.0012
+
+
+def test_two_halves_of_a_dyke_that_meet_end_to_end_are_joined():
+    data, halves = magnetic("tmi"), []
+    dyke = TensorMesh([[800], [25], [200]], (100, 490, -240))
+    data.dobs = prism_matrix(dyke, data.survey) @ [0.1]
+    data.standard_deviation = np.full(data.nD, 10.0)
+    setting = setting_of(data, spread=1, total_field="projected")
+    for east in 270, 730:
+        moments = np.diag([230, 14, 115]) ** 2 / 5
+        halves.append(p.coordinates_of(setting.prior, np.array([east, 502, 360]), moments))
+    model, places = Model(setting.prior, setting.observations.plain), setting.observations.places
+    climb = Climb(model, point_of(halves), places, np.random.default_rng(0))
+    climb.needed = 0.0
+    assert climb.join(0)
+    (piece,) = p.make_pieces(model.prior, *climb.point)
+    assert piece[[g.X, g.LENGTH]] == pytest.approx([500, 400], rel=0.25)
 
 
 def test_a_polish_reaches_the_peak_where_only_the_prior_parts_two_targets():

@@ -168,11 +168,12 @@ def test_modulus_data_give_the_dyke_too(mesh):
     assert_is_the_dyke(mm.invert(data_of(dyke, "modulus"), CHI, mesh=mesh))
 
 
-def test_two_parallel_dykes_come_back_as_two(mesh):
+@pytest.mark.parametrize("seed", [0, 2])  # on which the dykes first pass for host rock
+def test_two_parallel_dykes_come_back_as_two(mesh, seed):
     def pair(x, y, z):
         return dyke(x - 130, y + 75, z) | dyke(x + 130, y - 75, z)
 
-    result = mm.invert(data_of(pair), CHI, mesh=mesh)
+    result = mm.invert(data_of(pair), CHI, mesh=mesh, random_seed=seed)
     np.testing.assert_allclose(result.bodies[["strike", "dip"]], [[30, 60]] * 2, atol=3)
     assert result.bodies["thickness"].tolist() == pytest.approx([12, 12], rel=0.2)
     offsets = across(*result.bodies[["easting", "northing", "elevation"]].to_numpy().T)

@@ -26,7 +26,6 @@ from .shapes.adoption import adopt
 from .significance import is_drilled
 from .state import BodyState, LevelSetState
 
-_MOST_DATA = 3000  # of each survey, on which the pieces are fitted; the level set then takes all
 _PROPOSED = 4  # of the level set's bodies, the largest
 _STEP = 0.05  # cells between the points whose difference is a gradient
 
@@ -95,11 +94,17 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     state.memory["background"]["heaped"] = heaped
 
 
+def strays(misfit: Misfit) -> list[Body]:
+    """Return the bodies that meet none of the posterior's targets."""
+    targets = misfit.state.memory["background"]["targets"]
+    cells = np.concatenate([np.zeros(0, int), *(cells for cells, _ in targets)])
+    return [body for body in misfit.bodies() if not np.isin(body.cells, cells).any()]
+
+
 def keep_targets(misfit: Misfit) -> None:
-    """Remove the free forms that meet none of the posterior's targets."""
-    cells = np.concatenate([cells for cells, _ in misfit.state.memory["background"]["targets"]])
-    kept = [b for b in misfit.bodies() if np.isin(b.cells, cells).any() or is_drilled(misfit, b)]
-    adopt(misfit, kept, [])
+    """Remove the `strays` that no hole has met."""
+    gone = [body.label for body in strays(misfit) if not is_drilled(misfit, body)]
+    adopt(misfit, [body for body in misfit.bodies() if body.label not in gone], [])
 
 
 def _go_to(misfit: Misfit, state: LevelSetState) -> float:
@@ -143,7 +148,7 @@ def _setting(misfit: Misfit) -> Setting:
             for ends, cells in zip(given, (state.inside, state.outside), strict=True)
         ],
     )
-    return setting_of(known, surveys, most=_MOST_DATA)
+    return setting_of(known, surveys, climbed=True)
 
 
 def _record(misfit: Misfit, setting: Setting, piece: np.ndarray) -> BodyState:

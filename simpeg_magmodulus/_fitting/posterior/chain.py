@@ -66,7 +66,7 @@ def _run(
             ratio, n, new = moves.death(atlas, rng, rows, trial, count)
         for i in range(1 if new >= 0 else turned):
             slot = new if new >= 0 else trial[i]
-            build(model, slots, slot, trial_shared, slot)
+            build(model, slots, slot, trial_shared, slots.pieces[slot])
         trial_score = log_posterior(model, slots, trial[:n], trial_shared)
         if math.log(1 - rng.random()) < trial_score - score + ratio:
             count, score = n, trial_score

@@ -18,6 +18,7 @@ from .polish import ROUGH, Peak, polish
 from .state import Model, Point, filled, total_field
 
 _STEPS = 12  # of each polish
+_SKETCHED = -6.0  # the least gain of a jump whose pieces are worth proposing again
 _NEAR = 0.7  # of their depths and widths: pieces that are nearer share one anomaly
 _HEAP = 3  # pieces: the fewest that no one jump can rearrange
 
@@ -145,11 +146,13 @@ class Climb:
         shared = [-1] if len(self.model.likelihood.regional) else []  # which stands in for pieces
         before = polish(self.model, self.point, old + shared, 2)
         trial = self.point._replace(rows=np.vstack([kept, *new]))
-        after = polish(self.model, trial, [*range(len(kept), len(trial.rows)), *shared], _STEPS)
-        gain = after.evidence - before.evidence
-        if gain > -_STEPS / 2:
-            self._sketch(after, len(new))
+        free = [*range(len(kept), len(trial.rows)), *shared]
         needed = special.logit(self.rng.random()) if self.needed is None else self.needed
+        floor = before.evidence + (_SKETCHED if self.needed is None else needed)
+        after = polish(self.model, trial, free, _STEPS, floor=floor)
+        gain = after.evidence - before.evidence
+        if gain > _SKETCHED:
+            self._sketch(after, len(new))
         accepted = bool(gain > needed)
         self.point = (after if accepted else before).point
         return accepted
@@ -171,17 +174,16 @@ class Climb:
 
 
 def _gaps(pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return the distances between pieces in plan, over their depths and widths."""
-    sizes = pieces[:, g.LENGTH] / 2 + np.median(places[:, 2]) - pieces[:, g.Z]
-    return np.linalg.norm(pieces[:, None, :2] - pieces[:, :2], axis=2) / (sizes[:, None] + sizes)
+    """Return the distances in plan between pieces' middles or their ends, whichever count less.
 
-
-def _end_gaps(pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return the distances between pieces' nearest ends in plan, over their depths."""
+    The middles' are over the pieces' depths and lengths, and the ends' over half their depths.
+    """
     half = pieces[:, [g.LENGTH]] * pieces[:, [g.COS, g.SIN]]
     ends, depths = pieces[:, :2] + [half, -half], np.median(places[:, 2]) - pieces[:, g.Z]
     apart = np.linalg.norm(ends[:, None, :, None] - ends[:, None], axis=-1).min(axis=(0, 1))
-    return apart / np.abs(depths[:, None] + depths)
+    sizes = pieces[:, g.LENGTH] / 2 + depths
+    middles = np.linalg.norm(pieces[:, None, :2] - pieces[:, :2], axis=2) / (sizes[:, None] + sizes)
+    return np.minimum(middles, 2 * apart / np.abs(depths[:, None] + depths))
 
 
 def is_heaped(pieces: np.ndarray, places: np.ndarray) -> bool:
@@ -190,8 +192,7 @@ def is_heaped(pieces: np.ndarray, places: np.ndarray) -> bool:
     Such a body is none of the family. Many heaps fit it alike, so one of them says little.
     """
     targets = pieces[pieces[:, g.IS_TARGET] > 0]
-    gaps = np.minimum(_gaps(targets, places), 2 * _end_gaps(targets, places))
-    heaps = connected_components(gaps < _NEAR)[1]
+    heaps = connected_components(_gaps(targets, places) < _NEAR)[1]
     volumes = targets[:, g.VOLUME]
     return bool(volumes @ (np.bincount(heaps)[heaps] >= _HEAP) > volumes.sum() / 2)
 

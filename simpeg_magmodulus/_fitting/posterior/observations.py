@@ -31,6 +31,7 @@ _NUGGET = 0.03  # of the host rock's field: the least white noise, however smoot
 # the pieces', their odds fall in proportion; and below the second number they vanish.
 _HOST_FIELD, _FEW_HOSTS = 0.15, 0.02
 _BELOW = 0.45  # of the survey's width: the depth of the sources of a modulus's regional
+_MOST_CLIMBED = 3000  # data of each survey; the level set then takes all
 _FEWEST = 30  # data in a channel, below which their stated errors stand
 _BASELINE = 0.1  # of a cell: the distance over which a gradient is a difference
 
@@ -94,7 +95,8 @@ def _some(
 class Observations:
     """All the surveys and holes of a posterior. Without `layers`, the background is only noise.
 
-    Each survey is `averaged`, and `thinned` to the `most` data.
+    Each survey is `averaged`. If the posterior is only to be `climbed` it is also `thinned`, and
+    the pieces' fields are smoother.
 
     Attributes
     ----------
@@ -105,9 +107,9 @@ class Observations:
     """
 
     def __init__(
-        self, surveys: list[Survey], logged: np.ndarray, cell: float, layers: bool, most: float
+        self, surveys: list[Survey], logged: np.ndarray, cell: float, layers: bool, climbed: bool
     ) -> None:
-        self._layers = layers
+        self._layers, most = layers, _MOST_CLIMBED if climbed else np.inf
         surveys = [thinned(averaged(survey, cell), most) for survey in surveys]
         starts = np.cumsum([0, *(len(survey.observed) for survey in surveys)])
         self._observed = np.concatenate([survey.observed for survey in surveys])
@@ -127,7 +129,7 @@ class Observations:
         sloped, step = np.count_nonzero(along, axis=1) > 0, _BASELINE * cell
         sides = np.array([0.5, -0.5] if sloped.any() else [0.0])
         points = stations[:, None] + step * sides[:, None] * along[:, None]
-        sensors, slots = make_sensors(points, gravity, cell / 4, bool(sloped.any()))
+        sensors, slots = make_sensors(points, gravity, cell / 4, bool(sloped.any()), climbed)
         shares = np.where(sloped[:, None], 2 * sides / step, 1 / len(sides))
         size = len(sensors.boxes) * BLOCK
         self._data = sp.csr_matrix(

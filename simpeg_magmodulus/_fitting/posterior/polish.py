@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .likelihood import precisions
+from .likelihood import log_likelihood, precisions
 from .prior import DEPTH, HOST, N_COORDINATES, N_SHARED, REGIONAL, REMANENCE, STRENGTH
-from .state import Model, Point, Slots, build, filled, log_posterior, residual_of
+from .state import Model, Point, Slots, build, filled, log_prior, residual_of
 from .trials import Trials
 
 # Of a prior standard deviation, for derivatives by differences: in plan, and otherwise. Fields have
@@ -15,8 +15,12 @@ from .trials import Trials
 _NUDGES = 4e-3, 4e-2
 _LONGEST = 1.0  # step in any coordinate
 _FARTHEST = 8.0  # a hopeless piece would stretch itself away beyond this, until its field overflows
+_BEND = 0.5  # of a step's length, at most
+_DAMPING = 10.0, 1.0  # at first and at least, in the prior's curvature
+_STIFFENING = (0, 0.25, 0.75), (6, 1, 0.4)  # its factor, by the share of the hoped gain that came
+_HOPE = 3.0  # a climb may yet gain this many times its last step's gain, or the next one's promise
 #: Gains in the log posterior that are not worth another step: of a trial, and of an answer.
-ROUGH, FINE = 0.3, 0.02
+ROUGH, FINE = 0.2, 0.02
 
 
 class Peak(NamedTuple):
@@ -33,50 +37,102 @@ class Peak(NamedTuple):
         return self.score + float(width) / 2
 
 
-def polish(model: Model, point: Point, free: list[int], steps: int, least: float = ROUGH) -> Peak:
+def polish(
+    model: Model,
+    point: Point,
+    free: list[int],
+    steps: int,
+    least: float = ROUGH,
+    floor: float = -np.inf,
+) -> Peak:
     """Climb in the coordinates of the pieces `free`. The number -1 stands for the shared ones.
 
-    It must come last.
+    It must come last. The climb is given up once its evidence has no hope of reaching `floor`.
+    Each step is a continuous function of the last, so that nearly the same data give nearly the
+    same peak: a poor step is shortened, not refused, and the last ones fade out.
     """
-    (slots, used), count = filled(model, point), len(point.rows)
-    trials = Trials(model)
-    shared, damping = point.shared, 1.0
-    pairs = np.array([(k, i) for k in free for i in range(N_SHARED if k < 0 else N_COORDINATES)])
-    pairs = pairs.reshape(-1, 2).astype(np.int64)
-    score, gain, moving = (
-        log_posterior(model, slots, used, shared),
-        np.inf,
-        _moving(model, point, pairs),
-    )
+    at, trials = _Position(model, point, free), Trials(model)
+    damping, before, moving = _DAMPING[0], -np.inf, np.ix_(at.moving, at.moving)
     while True:
-        values = np.r_[slots.rows.ravel(), shared]
-        places = np.where(pairs[:, 0] < 0, count, pairs[:, 0]) * N_COORDINATES + pairs[:, 1]
-        residual = residual_of(model, slots, used, shared)
-        slopes, pulls = _differences(trials, slots, shared, pairs[moving])
-        roots, curvature = np.sqrt(precisions(residual)), np.eye(len(pairs))
-        slopes *= roots
-        curvature[np.ix_(moving, moving)] += slopes @ slopes.T
-        if steps == 0 or gain < least:
-            return Peak(Point(slots.rows.copy(), shared), score, curvature)
-        places, hessian = places[moving], curvature[np.ix_(moving, moving)]
-        slope, steps, gain = slopes @ (roots * residual) + values[places] - pulls, steps - 1, 0.0
-        for _ in range(6):
-            step, trial = (
-                np.linalg.solve(hessian + damping * np.eye(len(slope)), slope),
-                values.copy(),
-            )
-            trial[places] -= step / max(np.abs(step).max(initial=0) / _LONGEST, 1)
-            trial = np.clip(trial, np.minimum(values, -_FARTHEST), np.maximum(values, _FARTHEST))
-            hosts = np.s_[HOST : count * N_COORDINATES : N_COORDINATES]
-            trial[hosts] = np.copysign(trial[hosts], values[hosts])
-            found = _try(model, slots, trial, free)
-            if found > score:
-                score, gain, shared = found, found - score, trial[-N_SHARED:]
-                damping /= 4
+        residual, curvature = at.residual, np.eye(len(at.pairs))
+        slopes, pulls = _differences(trials, at.slots, at.shared, at.pairs[at.moving])
+        slopes *= (roots := np.sqrt(precisions(residual)))
+        curvature[moving] += slopes @ slopes.T
+        peak = Peak(Point(at.slots.rows.copy(), at.shared), at.score, curvature)
+        if steps == 0 or not len(slopes):
+            return peak
+        slope, hessian = slopes @ (roots * residual) + at.values - pulls, curvature[moving]
+        inverse = np.linalg.inv(hessian + damping * np.eye(len(slope)))
+        step = -inverse @ slope
+        pace = min(-step @ slope / least - 1, 1)
+        hope = _HOPE * max(slope @ np.linalg.solve(hessian, slope), peak.score - before, 1)
+        if pace <= 0 or peak.evidence + hope < floor:
+            return peak
+        step *= pace / max(np.abs(step).max() / _LONGEST, 1)
+        hoped = 1e-12 - step @ (slope + hessian @ step / 2)
+        # The valleys are narrow and curved, so the path bends by what a straight one misses.
+        at.look(step)
+        bend = -inverse @ (slopes @ (roots * (at.residual - residual) - step @ slopes))
+        bend /= max(np.linalg.norm(bend) / (_BEND * np.linalg.norm(step) + 1e-12), 1)
+        share = 1.0
+        for _ in range(4):
+            success = (at.look(share * step + share**2 * bend) - peak.score) / (share * hoped)
+            share /= np.clip(1.5 - success, 1, 4)
+            if success > -0.5:
                 break
-            damping *= 6
-        else:
-            _try(model, slots, values, free)
+        at.move(share * step + share**2 * bend)
+        damping *= np.interp(share * min(max(success, 0), 1), *_STIFFENING)
+        damping = max(damping, _DAMPING[1])
+        steps, before = steps - 1, peak.score
+
+
+class _Position:
+    """A state, some of whose coordinates move. Its residual and score are those last looked at."""
+
+    def __init__(self, model: Model, point: Point, free: list[int]) -> None:
+        self._model, (self.slots, self._used) = model, filled(model, point)
+        sizes = [N_SHARED if k < 0 else N_COORDINATES for k in free]
+        pairs = [(k, i) for k, size in zip(free, sizes, strict=True) for i in range(size)]
+        self.pairs = np.array(pairs, np.int64).reshape(-1, 2)
+        self.moving = _moving(model, point, self.pairs)
+        pieces, own = self.pairs[self.moving].T
+        self._places = np.where(pieces < 0, len(point.rows), pieces) * N_COORDINATES + own
+        self._classes = (pieces >= 0) & (own == HOST)
+        turned = -1 in free and model.prior.one_direction
+        self._changed = [k for k in range(len(point.rows)) if turned or k in free]
+        self._all, self._likes = np.r_[point.rows.ravel(), point.shared], self.slots.pieces.copy()
+        self.shared = point.shared
+        self._score()
+
+    @property
+    def values(self) -> np.ndarray:
+        """The coordinates that move."""
+        return self._all[self._places]
+
+    def look(self, step: np.ndarray) -> float:
+        """Return the log posterior a step away, by the present quadrature, which has no cliffs."""
+        self._put(step, self._likes)
+        return self.score
+
+    def move(self, step: np.ndarray) -> None:
+        """Take a step, and the quadrature that suits its end."""
+        self._all, self._likes = self._put(step, self.slots.pieces), self.slots.pieces.copy()
+
+    def _put(self, step: np.ndarray, likes: np.ndarray) -> np.ndarray:
+        old, values = self.values, self._all.copy()
+        new = np.clip(old + step, np.minimum(old, -_FARTHEST), np.maximum(old, _FARTHEST))
+        values[self._places] = np.where(self._classes, np.abs(new), new)
+        self.slots.rows[:] = values[:-N_SHARED].reshape(self.slots.rows.shape)
+        self.shared = values[-N_SHARED:]
+        for k in self._changed:
+            build(self._model, self.slots, k, self.shared, likes[k])
+        self._score()
+        return values
+
+    def _score(self) -> None:
+        state = self._model, self.slots, self._used, self.shared
+        self.residual = residual_of(*state)
+        self.score = log_prior(*state) + log_likelihood(self._model.likelihood, self.residual)
 
 
 def _moving(model: Model, point: Point, pairs: np.ndarray) -> np.ndarray:
@@ -87,16 +143,6 @@ def _moving(model: Model, point: Point, pairs: np.ndarray) -> np.ndarray:
     own &= ((i != HOST) | hosts[piece]) & ((i < REMANENCE) | (turning and not prior.one_direction))
     shared = np.where(i < REGIONAL, prior.one_direction, len(model.likelihood.regional) > 0)
     return np.where(piece < 0, shared, own)
-
-
-def _try(model: Model, slots: Slots, values: np.ndarray, free: list[int]) -> float:
-    """Put all the coordinates into the slots, and return the log posterior."""
-    shared, used = values[-N_SHARED:], np.arange(len(slots.rows))
-    slots.rows[:] = values[:-N_SHARED].reshape(slots.rows.shape)
-    for k in used.tolist():
-        if k in free or (-1 in free and model.prior.one_direction):
-            build(model, slots, k, shared, k)
-    return log_posterior(model, slots, used, shared)
 
 
 def _differences(

@@ -58,9 +58,9 @@ class Known:
 
 
 def setting_of(
-    known: Known, surveys: Sequence[Survey], layers: bool = True, most: float = np.inf
+    known: Known, surveys: Sequence[Survey], layers: bool = True, climbed: bool = False
 ) -> Setting:
-    """Return the model of the ground. `layers` and `most` are those of `Observations`."""
+    """Return the model of the ground. `layers` and `climbed` are those of `Observations`."""
     origin, moved = np.array([edge[0] for edge in known.edges]), []
     for survey in surveys:
         layout = replace(survey.layout, stations=survey.layout.stations - origin)
@@ -70,7 +70,7 @@ def setting_of(
     sensors = np.vstack([s.layout.stations[s.layout.downhole] for s in moved])
     logged = _logged(np.r_[logs, np.c_[sensors, sensors, np.zeros(len(sensors))]], known.cell)
     prior = _prior(known, origin, surveys[0].layout.field[0])
-    observations = Observations(moved, logged, known.cell, layers, most)
+    observations = Observations(moved, logged, known.cell, layers, climbed)
     return Setting(origin, known.cell, known.spread, prior, observations, logs)
 
 

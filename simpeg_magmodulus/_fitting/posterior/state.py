@@ -71,14 +71,17 @@ def make_slots(model: Model, count: int) -> Slots:
 
 
 @fast
-def build(model: Model, slots: Slots, slot: int, shared: np.ndarray, like: int) -> None:
-    """Fill a slot from its coordinates, with the quadrature that suits the slot `like`."""
+def build(model: Model, slots: Slots, slot: int, shared: np.ndarray, like: np.ndarray) -> None:
+    """Fill a slot from its coordinates, with the quadrature that suits the piece `like`.
+
+    That may be the slot's own entry of `pieces`, which is filled first.
+    """
     piece, logged = slots.pieces[slot], model.likelihood.logged
     make_piece(model.prior, slots.rows[slot], shared, piece)
     for other in range(len(slots.crowds)):
         slots.crowds[slot, other] = slots.crowds[other, slot] = -1
     sensors = model.likelihood.sensors
-    piece_field(piece, slots.pieces[like], model.prior.ground, sensors, slots.fields[slot])
+    piece_field(piece, like, model.prior.ground, sensors, slots.fields[slot])
     for i in range(len(logged)):
         depth = depth_inside(piece, logged[i, 0], logged[i, 1], logged[i, 2])
         slots.depths[slot, i] = depth if piece[IS_TARGET] else -model.prior.width
@@ -150,5 +153,5 @@ def filled(model: Model, point: Point, spare: int = 0) -> tuple[Slots, np.ndarra
     slots = make_slots(model, count + spare)
     slots.rows[:count] = point.rows
     for slot in range(count):
-        build(model, slots, slot, point.shared, slot)
+        build(model, slots, slot, point.shared, slots.pieces[slot])
     return slots, np.arange(count)

@@ -98,7 +98,7 @@ def _edit(
         for slot in range(k < 0 or (n > 0 and k == replaced[n - 1]), 2):
             for i in range(rows.shape[1]):
                 pair.rows[slot, i] = rows[n, i] if slot else slots.rows[k, i]
-            build(model, pair, slot, shared, int(k < 0))
+            build(model, pair, slot, shared, pair.pieces[int(k < 0)])
             levels[slot] = log_class(model.prior, pair.rows[slot])
             for j in range(len(slots.rows)):
                 levels[slot] -= 0.0 if j == k else crowding(pair.pieces[slot], slots.pieces[j])

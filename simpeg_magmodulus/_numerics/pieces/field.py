@@ -32,14 +32,15 @@ from .geometry import (
     X,
     Y,
     Z,
-    is_rock,
+    elevation,
+    is_allowed,
     place,
     reach,
     section_scale,
 )
 
 BLOCK = 32  # sensors that share a rule, and the vector units
-_MOST_POINTS, _MOST_DIPOLES = 48, 1500  # along one axis, and in a piece
+_MOST_POINTS, _MOST_DIPOLES = 48, 3000  # along one axis, and in a piece
 _EXPONENTS = np.linspace(0, 1.4, 8)
 _DIGITS = 2.9, 3.8  # for fields and for gradients: a rule's error falls as exp(-2 × this)
 _RUNG = math.log(1.7)  # one rule serves distances within this ratio
@@ -48,12 +49,19 @@ _GRAVITY = 6.6743e-3  # mGal m² for each m³ of 1 g/cc
 
 @cache
 def _gauss_tables() -> np.ndarray:
-    """Return nodes and weights for the weight (1 - t²)^exponent, by count and exponent."""
-    tables = np.zeros((_MOST_POINTS + 1, len(_EXPONENTS), 2, _MOST_POINTS))
+    """Return nodes and weights for the weight (1 - t²)^exponent, by kind, count and exponent.
+
+    A piece's sections shrink abruptly at its top, where the sensors see most. So the second kind
+    is Gauss's rule in the root of the depth below that top.
+    """
+    tables = np.zeros((2, _MOST_POINTS + 1, len(_EXPONENTS), 2, _MOST_POINTS))
     for n in range(1, _MOST_POINTS + 1):
         for k, exponent in enumerate(_EXPONENTS):
             nodes, weights = special.roots_jacobi(n, exponent, exponent)
-            tables[n, k, :, :n] = nodes, weights / weights.sum()
+            tables[0, n, k, :, :n] = nodes, weights / weights.sum()
+            nodes, weights = special.roots_jacobi(n, 2 * exponent + 1, exponent)
+            weights *= (3 - nodes) ** exponent
+            tables[1, n, k, :, :n] = 1 - (1 - nodes) ** 2 / 2, weights / weights.sum()
     return tables
 
 
@@ -72,6 +80,9 @@ class Sensors(NamedTuple):
         No rule is made for a distance under this.
     digits : float
         How fine the rules are.
+    smooth : bool
+        Whether pieces have more layers, closer near their tops, at twice the cost. That leaves a
+        third of the error, whose ripples a chain steps over but a polish would follow.
     """
 
     places: np.ndarray
@@ -79,11 +90,12 @@ class Sensors(NamedTuple):
     gravity: np.ndarray
     nearest: float
     digits: float
+    smooth: bool
     tables: np.ndarray
 
 
 def make_sensors(
-    points: np.ndarray, gravity: np.ndarray, nearest: float, gradients: bool
+    points: np.ndarray, gravity: np.ndarray, nearest: float, gradients: bool, smooth: bool = False
 ) -> tuple[Sensors, np.ndarray]:
     """Return sensors at (n, k, 3) points, and the (n, k) place of each among them.
 
@@ -112,6 +124,7 @@ def make_sensors(
         np.array([gravity[rows[0]] for rows in blocks], bool),
         float(nearest),
         _DIGITS[gradients],
+        smooth,
         _gauss_tables(),
     )
     return sensors, slots
@@ -148,12 +161,13 @@ def _dipoles(
     The sensors are `distance` from the piece, and at least `above` its top if that is positive.
     """
     run = math.hypot(like[DRIFT_X], like[DRIFT_Y]) + math.hypot(like[CURVE_X], like[CURVE_Y])
-    run += abs(like[TAPER]) * like[LENGTH] / 2
+    run += (sensors.smooth + abs(like[TAPER]) / 2) * like[LENGTH]  # its ends draw in too
     layers = _count(sensors, math.acosh(1 + distance / math.hypot(like[HEIGHT], run)))
+    layers = min(layers + sensors.smooth, _MOST_POINTS)
     length = math.hypot(like[LENGTH], 1.5 * (abs(like[BEND]) + abs(like[TWIST])))
-    n, total, tables = 0, 0.0, sensors.tables
+    n, total, tables, heights = 0, 0.0, sensors.tables[0], sensors.tables[int(sensors.smooth)]
     for k in range(layers):
-        w = _node(tables, layers, 2 * like[PROFILE], k)[0]
+        w = _node(heights, layers, 2 * like[PROFILE], k)[0]
         down = like[HEIGHT] * (1 - w) * (above > 0)
         away = math.sqrt(distance**2 + down * (down + 2 * above)) / section_scale(like, w)
         n_u, n_v = (
@@ -162,17 +176,20 @@ def _dipoles(
         )
         if n + n_u * n_v > len(out):
             return -1
-        w, layer = _node(tables, layers, 2 * piece[PROFILE], k)
+        w, layer = _node(heights, layers, 2 * piece[PROFILE], k)
         layer, scale = layer * math.exp(2 * piece[TAPER] * w), section_scale(piece, w)
         total += layer
+        thickness = 2 * piece[HEIGHT] * min(1 - abs(w), math.sqrt(1 - w * w) * 1.5 / layers)
         for i in range(n_u):
             u, row = _node(tables, n_u, piece[PLAN], i)
             half = scale * piece[WIDTH] * (1 - u * u) ** piece[PLAN]
             for j in range(n_v):
                 x, y, z = place(piece, scale * piece[LENGTH] * u, half * tables[n_v, 0, 0, j], w)
-                if is_rock(ground, x, y, z):
+                buried = min(0.5 + (elevation(ground, x, y) - z) / thickness, 1.0)
+                z -= (1 - buried) * thickness / 2
+                if buried > 0 and is_allowed(ground, x, y, z):
                     out[n, 0], out[n, 1], out[n, 2] = x, y, z
-                    out[n, 3] = layer * row * tables[n_v, 0, 1, j]
+                    out[n, 3] = buried * layer * row * tables[n_v, 0, 1, j]
                     n += 1
     for i in range(n):
         out[i, 3] *= piece[VOLUME] / total
@@ -255,7 +272,7 @@ def field_at(
 
     def field(offsets: np.ndarray) -> np.ndarray:
         at, magnetic = points[:, None] + offsets, np.zeros(len(points), bool)
-        sensors, slots = make_sensors(at, magnetic, 5 * step, gradients)
+        sensors, slots = make_sensors(at, magnetic, 5 * step, gradients, smooth=True)
         total, part = np.zeros(sensors.places.shape), np.zeros_like(sensors.places)
         for piece in pieces:
             piece_field(piece, piece, ground, sensors, part)

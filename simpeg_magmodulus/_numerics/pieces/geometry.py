@@ -58,13 +58,19 @@ def elevation(ground: Ground, x: float, y: float) -> float:
 
 
 @inner
-def is_rock(ground: Ground, x: float, y: float, z: float) -> bool:
-    """Return whether a point is where a body may be."""
+def is_allowed(ground: Ground, x: float, y: float, z: float) -> bool:
+    """Return whether a point is in one of the cells, be it above the surface or below."""
     corner, spacing, mask = ground.corner, ground.spacing, ground.mask
     i = _index((x - corner[0]) / spacing[0], mask.shape[0])
     j = _index((y - corner[1]) / spacing[1], mask.shape[1])
     k = _index((z - corner[2]) / spacing[2], mask.shape[2])
-    return mask[i, j, k] & (z <= elevation(ground, x, y))
+    return mask[i, j, k]
+
+
+@inner
+def is_rock(ground: Ground, x: float, y: float, z: float) -> bool:
+    """Return whether a point is where a body may be."""
+    return is_allowed(ground, x, y, z) & (z <= elevation(ground, x, y))
 
 
 @inner
