@@ -327,13 +327,27 @@ def test_a_deep_root_in_quiet_ground_keeps_its_volume():
     assert body["volume"] == pytest.approx(pipe.sum() * 50**3, rel=0.1)
 
 
-def test_an_anomaly_that_is_left_to_host_rock_is_said_to_be(real_data):
-    """Most of the DO-27 kimberlite is far weaker than the facies that is sought."""
+def test_an_anomaly_is_a_body_or_is_said_to_be_left_to_host_rock(real_data):
+    """The DO-27 kimberlite's magnetic facies is of about 0.1 SI, and most of it far weaker."""
     saved = np.load(real_data / "models/do27_real.npz")
     survey = survey_of([magnetics.Point(saved["stations"])], tuple(map(float, saved["field"])))
-    result = mm.invert(Data(survey, saved["tmi"]), 0.3, topography=saved["topography"])
+    data, ground = Data(survey, saved["tmi"]), saved["topography"]
+    mesh = TensorMesh([saved["hx"], saved["hy"], saved["hz"]], saved["origin"])
+    drilled = mesh.cell_centers[saved["target"]]
+    found = mm.invert(data, 0.1, topography=ground).bodies
+    centre = found[["easting", "northing", "elevation"]].to_numpy()[0]
+    assert np.all((drilled.min(axis=0) < centre) & (centre < drilled.max(axis=0)))
+    result = mm.invert(data, 1.0, topography=ground)
     assert result.bodies.empty
     assert "weaker rock" in " ".join(result.warnings)
+
+
+def test_pieces_that_were_set_aside_do_not_remove_the_level_sets_bodies(real_data):
+    """Warrego's own field turns its magnetization. Left out, no piece of its rock fits it."""
+    saved = np.load(real_data / "models/warrego.npz")
+    survey = survey_of([magnetics.Point(saved["stations"])], tuple(map(float, saved["field"])))
+    data = Data(survey, saved["tmi"], standard_deviation=saved["std"])
+    assert mm.invert(data, 1.69, topography=saved["topography"]).explained > 0.9
 
 
 def test_choosing_forms_does_not_remove_what_the_posterior_found(real_data):

@@ -10,13 +10,7 @@ from .jacobian import Jacobian
 from .octree import outline, patches_near
 
 _ROUNDINGS = 100  # by which a Hessian's diagonal is raised, so that it stays positive
-_MOST_BODIES, _MOST_CELLS = 30, 30_000  # beyond these, treating bodies one by one takes minutes
 SHAPELESS = 20  # cells: a smaller body has no shape to speak of
-
-
-def is_compact(bodies: list[Body]) -> bool:
-    """Return whether there is little enough to treat the bodies one by one."""
-    return len(bodies) <= _MOST_BODIES and sum(len(body.cells) for body in bodies) <= _MOST_CELLS
 
 
 class PatchModel:

@@ -6,9 +6,10 @@ from scipy.spatial import KDTree
 from .._numerics.levelset.bodies import Body
 from .jacobian import Jacobian
 from .misfit import Misfit
-from .patches import Discount, PatchModel, is_compact
+from .patches import Discount, PatchModel
 
-DEGREE = 3  # of the polynomials by which a body may deform to stand in for another
+_DEGREE = 3  # of the polynomials by which a body may deform to stand in for another
+_MOST_BODIES, _MOST_CELLS = 30, 30_000  # beyond these, weighing bodies one by one takes minutes
 _GROUPS = 6  # of bodies whose fields are computed together, when there are many
 
 
@@ -26,10 +27,10 @@ def weigh(misfit: Misfit, least: float) -> dict[int, float]:
     bodies = misfit.bodies()
     if not bodies:
         return {}
-    if not is_compact(bodies):
+    if len(bodies) > _MOST_BODIES or sum(len(body.cells) for body in bodies) > _MOST_CELLS:
         return _weigh_apart(misfit, bodies)
     model = PatchModel(Jacobian(misfit), np.concatenate([body.cells for body in bodies]))
-    modes = [model.deformations(body, DEGREE) for body in bodies[:-1]]
+    modes = [model.deformations(body, _DEGREE) for body in bodies[:-1]]
     residual, gains = model.residual, {}
     for place, body in reversed(list(enumerate(bodies))):
         allow, effect = (

@@ -10,8 +10,8 @@ from ..._numerics.ground.bad_stations import mended
 from .regional import FitRegional, free_planes
 
 # A background is sought after these epochs. Any sooner, and the start's own misfit would be taken
-# for one. So the early looks need many bodies, which shows that the start has fitted the ground.
-_LOOKS, _EARLY_LOOKS, _MANY_BODIES = (11, 19), (0, 4, 8), 12
+# for one. Barren ground has no such misfit.
+_LOOKS = 11, 19
 # It is learned again so many epochs later, and then held, lest it and the bodies trade for ever.
 _RELEARNING = 4, 8, 12
 
@@ -24,8 +24,8 @@ class FitBackground(FitRegional):
     whose covariance is learned from the residual. Every step then fits the whitened data.
     `SeedBodies` and `RemoveSpecks` say which bodies stand out, which may be none, and add the
     units of host rock that they find to the background. If the residual is
-    white, nothing is learned and nothing changes. Learning begins after 11 epochs, or sooner if
-    there are over 12 bodies, so that a poor start can find its anomalies first.
+    white, nothing is learned and nothing changes. Learning begins after 11 epochs, so that a poor
+    start can find its anomalies first, or at once if there is no body.
     `regional` holds all that is not bodies.
 
     Parameters
@@ -78,9 +78,7 @@ class FitBackground(FitRegional):
     def endIter(self) -> None:
         """Fit the background, and now and then learn its covariance again."""
         misfit, epoch = self._misfit, self.state.epoch
-        crowded = not 0 < len(self.state.bodies) <= _MANY_BODIES
-        crowded &= "targets" not in self.state.memory["background"]  # else they are a sheet's beads
-        sought = misfit.has_host_rock or epoch in _LOOKS or (crowded and epoch in _EARLY_LOOKS)
+        sought = misfit.has_host_rock or epoch in _LOOKS or not self.state.bodies
         if sought if misfit.background_age < 0 else misfit.background_age in _RELEARNING:
             misfit.learn_background()
         self.state.memory["background"]["awaited"] = epoch < _LOOKS[0]

@@ -4,16 +4,15 @@ import numpy as np
 from scipy import ndimage
 
 from ..._basics.checks import check_count, check_positive
-from ..._fitting.decision import decide, has_pieces
+from ..._fitting.decision import decide, has_pieces, strays
 from ..._fitting.jacobian import Jacobian
 from ..._fitting.misfit import Misfit
-from ..._fitting.patches import Discount, PatchModel, is_compact
-from ..._fitting.significance import DEGREE, is_drilled, weigh
+from ..._fitting.significance import is_drilled, weigh
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_SEEDS = 400  # candidates a round
 _CLEAR, _APART = 1.5, 6  # cells from a surface, and between seeds
-_LEAST_SEED, _SAFE_SEED = 0.5, 8  # cells: less holds no cell's centre, and more may overshoot
+_LEAST_SEED = 0.5  # cells: less holds no cell's centre
 _SEEDING = 0.75  # share of the epochs in which a seed still has time to grow
 
 
@@ -99,19 +98,6 @@ class SeedBodies(_Topology):
         scale = min(1.0, -(residual @ change) / (change @ change))
         variance = misfit.noise(residual + scale * change).variance
         volumes = scale * volumes
-        if is_compact(bodies := misfit.bodies()):
-            # What the present bodies can explain by deforming needs no new one.
-            model = PatchModel(jacobian, np.concatenate([cells, *(body.cells for body in bodies)]))
-            allow = Discount(
-                [model.deformations(body, DEGREE) for body in bodies], len(model.residual), variance
-            )
-            columns = allow(model.times(cells, np.eye(len(cells))))
-            descent = np.maximum(-allow(model.residual) @ columns, 0)
-            wanted = descent / np.sum(columns**2, axis=0)
-            volumes, gains = (
-                np.maximum(volumes, np.minimum(wanted, _SAFE_SEED)),
-                variance * wanted * descent,
-            )
         chosen = np.flatnonzero((gains > self.significance * variance) & (volumes > _LEAST_SEED))
         if not len(chosen):
             return
@@ -166,11 +152,11 @@ def _add_ball(phi: np.ndarray, centre: np.ndarray, radius: float, spacing: np.nd
 class RemoveSpecks(_Topology):
     """Removes the bodies that the data do not need, and measures the others' significance.
 
-    A body goes if the misfit would hardly rise without it, once the larger bodies have deformed
-    to make up for it. Once `FitBackground` has learned a background, each body must also be 50
-    times as probable as host rock in its place, by the posterior that `invert_posterior` samples.
-    A body that a drill hole passes through stays, and so does the largest unless there is a
-    `FitBackground`.
+    Once `FitBackground` has learned a background, the posterior that `invert_posterior` samples
+    says which bodies there are. Each must be more probable than host rock in its place, the smaller
+    the more so, and a body that meets none of those goes. Otherwise a body goes if the misfit would
+    hardly rise without it, once the larger bodies have deformed to make up for it. A body that a
+    drill hole passes through stays, and so does the largest unless there is a `FitBackground`.
 
     Parameters
     ----------
@@ -188,16 +174,19 @@ class RemoveSpecks(_Topology):
     """
 
     def endIter(self) -> None:
-        """Test the bodies, smallest first."""
+        """Test the bodies."""
         misfit, state = self._misfit, self.state
         due = (
             misfit.linear.background is not None if self._is_last else state.epoch % self.every == 0
         )
         if self._meet_background() or not due:
             return
-        bodies = misfit.bodies()[misfit.linear.background is None :]
-        gains = self._weigh(self.significance) if bodies else {}
-        weak = [body for body in bodies if gains[body.label] < self.significance]
+        if misfit.has_host_rock:  # in quiet ground the pieces were set aside
+            weak = strays(misfit)
+        else:
+            bodies = misfit.bodies()[misfit.linear.background is None :]
+            gains = self._weigh(self.significance) if bodies else {}
+            weak = [body for body in bodies if gains[body.label] < self.significance]
         if needless := [body.cells for body in weak if not is_drilled(misfit, body)]:
             phi = state.level_set.copy()
             phi[np.concatenate(needless)] = -misfit.grid.limit
