@@ -172,3 +172,15 @@ def test_the_direction_directive_in_a_hand_built_inversion(small):
     assert degrees_between(misfit.simulation.magnetization, (20, 60)) < 3
     with pytest.raises(ValueError, match="modulus data alone"):
         small.run(small.ball(), [mm.EstimateMagnetization()])
+
+
+@pytest.mark.parametrize("seed", [2, 11])
+def test_two_prisms_come_back_though_neither_free_form_gives_way_alone(seed):
+    case, rng = mm.synthetic.case(2, n_stations=10), np.random.default_rng(seed)
+    stations = rng.uniform((-500, -500, 100), (1500, 1500, 100), (10_000, 3))
+    data = mm.synthetic.make_data(
+        case.mesh, case.true_model, stations, case.field, kind="tmi", random_seed=rng
+    )
+    result = mm.invert(data, case.susceptibility, mesh=case.mesh)
+    assert result.bodies["shape"].tolist() == ["dipping prism"] * 2
+    assert mm.synthetic.overlap(result.level_set, case.true_model) > 0.95

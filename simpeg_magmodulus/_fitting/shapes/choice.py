@@ -73,9 +73,9 @@ class Choice:
     def explore(self) -> None:
         """Try a solid for each body, and sheets for them all. Many bodies try the sheets first."""
         bodies, few = self.free, len(self._forms) <= FEW
-        for form in list(self._forms) if few else ():
-            self._recast(form)
+        refused = {form: self._recast(form) for form in (list(self._forms) if few else ())}
         self._settle()
+        self._recast_together({form: best for form, best in refused.items() if best})
         label = bodies[0].label if bodies else 0
         pieces = [Body(hint.cells, hint.filled, label) for hint in self._hints]
         if _is_sheet(self._fitter, pieces):
@@ -155,8 +155,8 @@ class Choice:
         modes = [] if self._rigid else self._around + [form.modes for form in others]
         return self._fitter.setting(rest, modes, _inside(forms))
 
-    def _recast(self, form: _Form) -> None:
-        """Try each family of solids, and a plate, in the place of one form."""
+    def _recast(self, form: _Form) -> Member | None:
+        """Try each family of solids, and a plate, for one form. Return the best, if all lose."""
         grid, setting, now = self._fitter.grid, self._setting([form]), form.of
         if isinstance(now, Body):
             points, volumes = grid.centres(now.cells), now.filled * grid.size**3
@@ -172,9 +172,16 @@ class Choice:
         shapes += [plate] * plate.is_thin + ([now.shape] if isinstance(now, Member) else [])
         fits = [self._fitter.run(setting, [Member(shape, now.label)], _GLANCE) for shape in shapes]
         fits = [self._fitter.run(setting, fit.members, _REFIT) for fit in _ranked(fits)[:_RIVALS]]
-        for fit in _ranked(fits):
-            if not _is_sheet_in_disguise(fit.members[0].shape) and self._offer([form], fit):
-                return
+        fits = [fit for fit in _ranked(fits) if not _is_sheet_in_disguise(fit.members[0].shape)]
+        if any(self._offer([form], fit) for fit in fits) or not fits:
+            return None
+        return fits[0].members[0]
+
+    def _recast_together(self, best: dict[_Form, Member]) -> None:
+        """Try these shapes all at once. Free forms make up for each other's errors."""
+        if best and len(old := [*best, *self._shaped]) > 1:
+            members = [*best.values(), *self.members]
+            self._offer(old, self._fitter.run(self._setting(old), members, _REFIT))
 
     def _search(self, starts: list[Body]) -> None:
         """Try sheets in the place of the whole group, or of the part that they stand for."""
