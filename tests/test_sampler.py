@@ -12,7 +12,7 @@ from simpeg.potential_fields import gravity, magnetics
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._fitting.posterior import prior as p
 from simpeg_magmodulus._fitting.posterior.chain import advance
-from simpeg_magmodulus._fitting.posterior.climb import Climb
+from simpeg_magmodulus._fitting.posterior.climb import Climb, learn
 from simpeg_magmodulus._fitting.posterior.likelihood import TAILS, log_likelihood, readings
 from simpeg_magmodulus._fitting.posterior.newborn import best_ball
 from simpeg_magmodulus._fitting.posterior.observations import TEXTURE
@@ -321,3 +321,20 @@ def test_a_polish_reaches_the_peak_where_only_the_prior_parts_two_targets():
 
     assert crowding(point_of(rows)) > 5
     assert crowding(polish(model, point_of(rows), [0, 1], 30, 1e-3).point) < 0.5
+
+
+@pytest.mark.parametrize("host", [0, 0.002])
+def test_white_noise_gives_host_rock_no_odds_but_magnetic_ground_does(host):
+    stations = np.c_[np.indices((50, 11)).reshape(2, -1).T * [20.0, 100.0], np.full(550, 40.0)]
+    survey, (piece, cell) = survey_of([magnetics.Point(stations)]), box()
+    ground = TensorMesh([[(50, 20)], [(50, 20)], [50]], (0, 0, -50))
+    patches, body = prism_matrix(ground, survey), prism_matrix(cell, survey) @ [0.004]
+    odds = []
+    for rng in map(np.random.default_rng, range(8)):
+        values = body + patches @ rng.normal(0, host, ground.n_cells) + rng.normal(0, 1, 550)
+        data = Data(survey, values, standard_deviation=np.ones(550))
+        setting = setting_of(data, 0.004, background="auto")
+        row = p.coordinates_of(setting.prior, piece[:3], np.diag([200, 60, 100]) ** 2 / 3)
+        model = Model(setting.prior, setting.observations.plain)
+        odds.append(learn(model, setting.observations, point_of([row]), None)[0].prior.hosts)
+    assert min(odds) > 0.5 if host else max(odds) < 1e-6
