@@ -29,7 +29,7 @@ _CLIMB_TEXTURE = 0.06  # the most for a climb: more would excuse poor pieces, an
 _NUGGET = 0.03  # of the host rock's field: the least white noise, however smooth the readings are
 # Pieces of host rock are the strong end of the background. Where its field is under this share of
 # the pieces', their odds fall in proportion; and below the second number they vanish. Only its
-# part above the white noise counts, as shallow layers always fit some of that.
+# part above the learned white noise counts, as shallow layers always fit some of that.
 _HOST_FIELD, _FEW_HOSTS = 0.15, 0.02
 _BELOW = 0.45  # of the survey's width: the depth of the sources of a modulus's regional
 _MOST_CLIMBED = 3000  # data of each survey; the level set then takes all
@@ -204,8 +204,9 @@ class Observations:
             layers[deep] = np.maximum.accumulate(layers)[deep]
             usual = _HOST_FIELD**2 * np.mean(terms.envelope**2) + 1e-300
             if channel.layout.kind == "magnetic":  # host rock has no density
-                stated = np.median(terms.weights[terms.weights > 0]) ** -2
-                above = layers[~deep].sum() - variances[WHITE] - variances[STATED] * stated
+                usual_weight = np.median(terms.weights[terms.weights > 0])
+                noise = variances[WHITE] + (variances - least)[STATED] / usual_weight**2
+                above = layers[~deep].sum() - noise
                 hosts = max(hosts, float(np.sqrt(np.clip(above / usual, 0, 1))))
             beyond = np.sqrt(variances[terms.textures].sum()) - TEXTURE[0]
             texture = np.clip(TEXTURE[0] + hidden * beyond, TEXTURE[0], texture_limit)
