@@ -116,9 +116,12 @@ def _moved(seed):
 
 def steadiness():
     """Invert scenes of strata again, with 0.01 nT of noise added."""
-    found = together(_moved, [(seed,) for seed in range(200, 210)])
-    row = [len(found), *(f"{f(found):.2f}" for f in (np.mean, np.median, np.min))]
-    table("Overlap with the former bodies", ["Scenes", "Mean", "Median", "Least"], [row])
+    found = together(_moved, [(seed,) for seed in range(200, 230)])
+    rows = [
+        [len(own), *(f"{f(own):.2f}" for f in (np.mean, np.median, np.min))]
+        for own in (found[:10], found)
+    ]
+    table("Overlap with the former bodies", ["Scenes", "Mean", "Median", "Least"], rows)
 
 
 def picture():

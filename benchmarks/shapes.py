@@ -29,7 +29,7 @@ import simpeg_magmodulus as mm
 from harness import main, table, together
 from measures import load_model, recovered, score, voxels
 
-DYKE_SEEDS, OTHER_SEEDS = range(400, 406), range(402, 404)
+DYKE_SEEDS, PAIR_SEEDS, FOLD_SEEDS = range(400, 410), range(402, 410), range(402, 404)
 MODELS = (
     "do27",
     "flinflon",
@@ -159,7 +159,7 @@ def dykes():
         return [
             name,
             f"{right.sum():.0f} of {len(seeds)}",
-            *(f"{np.median(error):.1f} ({error.max():.1f})" for error in errors),
+            *(f"{np.nanmedian(error):.1f} ({np.nanmax(error):.1f})" for error in errors),
             f"{overlap.mean():.2f}",
             f"{closeness.mean():.2f}",
         ]
@@ -167,8 +167,8 @@ def dykes():
     rows = [
         ("One dyke", "dyke", DYKE_SEEDS, False),
         ("In a magnetic host", "dyke", DYKE_SEEDS, True),
-        ("Two parallel dykes", "pair", OTHER_SEEDS, False),
-        ("A faulted dyke", "faulted", OTHER_SEEDS, False),
+        ("Two parallel dykes", "pair", PAIR_SEEDS, False),
+        ("A faulted dyke", "faulted", PAIR_SEEDS, False),
     ]
     header = [
         "",
@@ -189,7 +189,7 @@ def one_fold(kind, seed):
 
 
 def folds():
-    cases = [(kind, seed) for kind in sheets.FOLDS for seed in OTHER_SEEDS]
+    cases = [(kind, seed) for kind in sheets.FOLDS for seed in FOLD_SEEDS]
     found = together(one_fold, cases)
     names = [f"{kind}, seed {seed}" for kind, seed in cases]
     rows = [
@@ -225,7 +225,7 @@ def models():
 
 def figure():
     """Draw a plunging syncline in plan and in section, as fold.png."""
-    scene = sheets.make("syncline", OTHER_SEEDS[0])
+    scene = sheets.make("syncline", FOLD_SEEDS[0])
     result = invert(scene)
     volumes = {"invert": recovered(result), "SimPEG, sparse": sparse_inversion(scene, result)}
     along, down = np.linspace(-1000, 1000, 500), np.linspace(-700, 0, 175)

@@ -39,17 +39,19 @@ def windows():
         (*mine[::2], -2000), (*mine[1::2], 400), (3_000_000, 3)
     )
     inside = [result.body_at(points) > 0 for result in found]
+    overlaps = [[np.sum(a & b) / np.sum(a | b) for b in inside] for a in inside]
     rows = [
         [
             ", ".join(map(str, move)),
             len(result.bodies),
             f"{result.explained:.0%}",
-            f"{np.sum(own & inside[0]) / np.sum(own | inside[0]):.2f}",
+            f"{own[0]:.2f}",
+            f"{np.median(np.delete(own, k)):.2f}",
         ]
-        for move, result, own in zip(moves, found, inside, strict=True)
+        for k, (move, result, own) in enumerate(zip(moves, found, overlaps, strict=True))
     ]
     header = ["Edges moved out (m): W, E, S, N", "Bodies", "They explain", "Overlap with the first"]
-    table("Osborne at 0.5 SI", header, rows)
+    table("Osborne at 0.5 SI", [*header, "With the others (median)"], rows)
 
 
 def mine():
