@@ -10,6 +10,8 @@ from simpeg import Data
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
+from simpeg_magmodulus._fitting import decision
+from simpeg_magmodulus._fitting.posterior import prior
 from simpeg_magmodulus._numerics.ground import covariance, vecchia
 from small import ENGINES, FIELD, Small, direction, error, prism_matrix, survey_of
 
@@ -159,6 +161,24 @@ def test_the_bodies_repeat_whatever_the_threads_and_a_trace_of_noise(ground):
             mm.set_threads(before)
     np.testing.assert_allclose(found[1], found[0], atol=0.01)
     assert mm.synthetic.overlap(found[2], found[0]) > 0.85
+
+
+def test_one_climb_that_goes_astray_is_outvoted(ground, monkeypatch):
+    scene, parts = ground
+    ascend, calls = decision.ascend, itertools.count()
+
+    def astray(*arguments):
+        point = ascend(*arguments)
+        if next(calls):
+            return point
+        rows = point.rows.copy()
+        rows[rows[:, prior.HOST] < 0, : prior.DEPTH] = -1  # its targets go to the south-west
+        return point._replace(rows=rows)
+
+    monkeypatch.setattr(decision, "ascend", astray)
+    result = mm.invert(data_of(scene, sum(parts.values())), CHI, mesh=scene.mesh)
+    assert len(result.bodies) == 1
+    assert scene.overlap(result.level_set) > 0.5
 
 
 @pytest.mark.parametrize("start", [None, "deep"])

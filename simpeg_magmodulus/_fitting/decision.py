@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from .._basics.threads import each
 from .._numerics.levelset.bodies import Body
 from .._numerics.pieces import geometry as g
 from .._numerics.pieces.field import field_at
@@ -25,7 +26,9 @@ from .rocks import Rock
 from .shapes.adoption import adopt
 from .significance import is_drilled
 from .state import BodyState, LevelSetState
+from .vote import confirmed
 
+_CLIMBS = 3  # the fewest in which one can be outvoted
 _PROPOSED = 4  # of the level set's bodies, the largest
 _STEP = 0.05  # cells between the points whose difference is a gradient
 
@@ -40,6 +43,7 @@ def has_pieces(misfit: Misfit) -> bool:
 def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) -> None:
     """Make the most probable targets the state's bodies, and the host rock part of its background.
 
+    Both are means over several climbs, and a target that no other climb has counts as host rock.
     Without `births`, the bodies that there are can only change, join or go. If the ground proves
     to hold nothing but the pieces, no background is kept, and free forms that fit better stay: they
     can follow what pieces cannot. So they do in any ground if the pieces lie in heaps.
@@ -52,26 +56,15 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     ]
     state.memory["background"]["former"] = misfit.anomaly
     before = replace(state, bodies=dict(state.bodies))
-    point = ascend(
-        setting, rows, np.random.SeedSequence(seed).generate_state(1)[0], births, significance
-    )
-    pieces = make_pieces(setting.prior, *point)
-    heaped = is_heaped(pieces, setting.observations.places)
-    is_target, learned = pieces[:, g.IS_TARGET] > 0, state.memory["background"]
-    hosts = [_field(setting, pieces[~is_target], d.layout) for d in misfit.datasets]
-    pairs = list(zip(hosts, misfit.datasets, strict=True))
-    learned["units"] = [field + _regional(setting, point, d.layout) for field, d in pairs]
-    applied = make_pieces(setting.prior._replace(demagnetization=False), *point)[is_target]
-    found, first = [], new_label(state)
-    for label, piece in enumerate(applied, first):
-        cells, filled = filling(piece, grid)
-        if len(cells):
-            state.bodies[label] = _record(misfit, setting, piece)
-            found.append(Body(cells, filled, label))
-    learned["targets"] = [[body.cells, body.filled] for body in found]
-    if setting.prior.one_direction and len(applied):
-        state.magnetization = angles(applied[0, g.M_X : g.M_Z + 1])
-    adopt(misfit, found, [])
+    seeds = np.random.SeedSequence(seed).generate_state(_CLIMBS)
+    points = each(lambda own: ascend(setting, rows, own, births, significance), seeds)
+    climbs = [make_pieces(setting.prior, *point) for point in points]
+    heaped, learned = is_heaped(climbs, setting.observations.places), state.memory["background"]
+    rest = np.delete(np.vstack(climbs), _adopt_targets(misfit, setting, points), axis=0)
+    shared = np.mean([point.shared for point in points], axis=0)
+    pairs = [(_field(setting, rest, d.layout) / len(points), d) for d in misfit.datasets]
+    learned["units"] = [field + _regional(setting, shared, d.layout) for field, d in pairs]
+    misfit.update()
     misfit.fit_regional()
     misfit.learn_background()
     envelope = np.concatenate([d.layout.envelope(d.field + field) for field, d in pairs])
@@ -86,12 +79,29 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
         state.memory["background"]["placed"] = best is rivals[0]
     elif heaped:  # whose host rock only made up for what the pieces could not fit
-        learned["units"] = [0 * field + _regional(setting, point, d.layout) for field, d in pairs]
+        learned["units"] = [0 * field + _regional(setting, shared, d.layout) for field, d in pairs]
         _go_to(misfit, before if bodies else state)
         keep_targets(misfit)
         misfit.fit_regional()
         misfit.learn_background()
     state.memory["background"]["heaped"] = heaped
+
+
+def _adopt_targets(misfit: Misfit, setting: Setting, points: list[Point]) -> list[int]:
+    """Make the mean of the climbs' confirmed targets the bodies; return those pieces' numbers."""
+    grid, state, prior = misfit.grid, misfit.state, setting.prior._replace(demagnetization=False)
+    pieces = np.vstack([make_pieces(prior, *point) for point in points])
+    climbs = np.repeat(np.arange(len(points)), [len(point.rows) for point in points])
+    targets = {k: Body(*filling(one, grid)) for k, one in enumerate(pieces) if one[g.IS_TARGET]}
+    leads, first = confirmed(targets, climbs, grid.n_cells), new_label(state)
+    labels = {k: label for label, k in enumerate(dict.fromkeys(leads.values()), first)}
+    state.bodies.update({label: _record(misfit, setting, pieces[k]) for k, label in labels.items()})
+    state.memory["background"]["targets"] = [[targets[k].cells, targets[k].filled] for k in labels]
+    if setting.prior.one_direction and labels:
+        state.magnetization = angles(pieces[next(iter(labels)), g.M_X : g.M_Z + 1])
+    parts = [(targets[k], labels[other]) for k, other in leads.items()]
+    adopt(misfit, [Body(b.cells, b.filled / len(points), label) for b, label in parts], [])
+    return list(leads)
 
 
 def strays(misfit: Misfit) -> list[Body]:
@@ -173,8 +183,8 @@ def _field(setting: Setting, pieces: np.ndarray, layout: Layout) -> np.ndarray:
     return field_at(pieces, setting.prior.ground, stations, step, layout.has_gradients)
 
 
-def _regional(setting: Setting, point: Point, layout: Layout) -> np.ndarray | int:
+def _regional(setting: Setting, shared: np.ndarray, layout: Layout) -> np.ndarray | int:
     """Return the regional field under a modulus."""
     parts = setting.observations.regional(layout.stations - setting.origin)
-    shares = point.shared[REGIONAL:] if layout.is_modulus else ()
+    shares = shared[REGIONAL:] if layout.is_modulus else ()
     return sum(share * part for share, part in zip(shares, parts, strict=False))

@@ -20,7 +20,7 @@ from .state import Model, Point, filled, total_field
 _STEPS = 12  # of each polish
 _SKETCHED = -6.0  # the least gain of a jump whose pieces are worth proposing again
 _NEAR = 0.7  # of their depths and widths: pieces that are nearer share one anomaly
-_HEAP = 3  # pieces: the fewest that no one jump can rearrange
+_PAIR = 2  # pieces: the most that one jump can rearrange. More that share an anomaly are a heap
 
 
 def learn(
@@ -186,15 +186,17 @@ def _gaps(pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.minimum(middles, 2 * apart / np.abs(depths[:, None] + depths))
 
 
-def is_heaped(pieces: np.ndarray, places: np.ndarray) -> bool:
-    """Return whether most of the targets' volume is in heaps or chains that share one anomaly.
+def is_heaped(climbs: list[np.ndarray], places: np.ndarray) -> bool:
+    """Return whether targets lie in heaps or chains, on average over their volume and the climbs.
 
-    Such a body is none of the family. Many heaps fit it alike, so one of them says little.
+    Such a body is none of the family. Many heaps fit it alike, so even their mean says little.
     """
-    targets = pieces[pieces[:, g.IS_TARGET] > 0]
-    heaps = connected_components(_gaps(targets, places) < _NEAR)[1]
-    volumes = targets[:, g.VOLUME]
-    return bool(volumes @ (np.bincount(heaps)[heaps] >= _HEAP) > volumes.sum() / 2)
+    excess = 0.0
+    for pieces in climbs:
+        targets = pieces[pieces[:, g.IS_TARGET] > 0]
+        heaps = connected_components(_gaps(targets, places) < _NEAR)[1]
+        excess += targets[:, g.VOLUME] @ (np.bincount(heaps)[heaps] - _PAIR)
+    return bool(excess > 0)
 
 
 def holding(moments: np.ndarray, volume: float) -> np.ndarray:

@@ -32,7 +32,7 @@ _NUGGET = 0.03  # of the host rock's field: the least white noise, however smoot
 # part above the learned white noise counts, as shallow layers always fit some of that.
 _HOST_FIELD, _FEW_HOSTS = 0.15, 0.02
 _BELOW = 0.45  # of the survey's width: the depth of the sources of a modulus's regional
-_MOST_CLIMBED = 3000  # data of each survey; the level set then takes all
+_MOST_CLIMBED = 1200  # data of each survey; the level set then takes all
 _FEWEST = 30  # data in a channel, below which their stated errors stand
 _BASELINE = 0.1  # of a cell: the distance over which a gradient is a difference
 

@@ -73,12 +73,15 @@ class Choice:
     def explore(self) -> None:
         """Try a solid for each body, and sheets for them all. Many bodies try the sheets first."""
         bodies, few = self.free, len(self._forms) <= FEW
+        label = bodies[0].label if bodies else 0
+        pieces = [Body(hint.cells, hint.filled, label) for hint in self._hints]
+        thin = _is_sheet(self._fitter, pieces)
+        if self._model.misfit.has_host_rock and not thin:
+            return  # the posterior has chosen their forms, and cells hold those
         refused = {form: self._recast(form) for form in (list(self._forms) if few else ())}
         self._settle()
         self._recast_together({form: best for form, best in refused.items() if best})
-        label = bodies[0].label if bodies else 0
-        pieces = [Body(hint.cells, hint.filled, label) for hint in self._hints]
-        if _is_sheet(self._fitter, pieces):
+        if thin:
             self._search(pieces)
         if len(bodies) > len(pieces) and self._may_be_beads():
             self._search(bodies)
@@ -165,10 +168,9 @@ class Choice:
             points, volumes = now.shape.geometry.samples(grid.size)
             moments = np.average(points, 0, volumes), np.cov(points.T, aweights=volumes)
         plate = plate_through(self._fitter, points, volumes, volumes.sum() / grid.size**3)
-        # Host rock would pick a family by chance. This one's prior rounds what the data cannot see.
-        solids = solids_like(*moments, volumes.sum(), grid.size)
-        hidden = self._model.misfit.has_host_rock
-        shapes: list[Shape] = [s for s in solids if s.kind == "dipping ellipsoid" or not hidden]
+        shapes: list[Shape] = []
+        if not self._model.misfit.has_host_rock:  # which would pick a family by chance
+            shapes += solids_like(*moments, volumes.sum(), grid.size)
         shapes += [plate] * plate.is_thin + ([now.shape] if isinstance(now, Member) else [])
         fits = [self._fitter.run(setting, [Member(shape, now.label)], _GLANCE) for shape in shapes]
         fits = [self._fitter.run(setting, fit.members, _REFIT) for fit in _ranked(fits)[:_RIVALS]]

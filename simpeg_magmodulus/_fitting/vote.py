@@ -1,0 +1,32 @@
+"""What several climbs of one posterior agree on. Each of them ends at a peak of its own."""
+
+import numpy as np
+
+from .._numerics.levelset.bodies import Body
+
+
+def confirmed(targets: dict[int, Body], climbs: np.ndarray, n_cells: int) -> dict[int, int]:
+    """Return the targets that meet another climb's, each with the one that leads in its place.
+
+    `climbs` says whose each number is. The climb that shares most volume with the others leads
+    wherever it has a target, and its own come first.
+    """
+    wholes = np.zeros((climbs.max(initial=0) + 1, n_cells), np.float32)
+    for k, target in targets.items():
+        wholes[climbs[k], target.cells] += target.filled
+    volumes = wholes.sum(axis=1) + 1e-9
+    common = np.array([np.minimum(own, wholes).sum(axis=1) for own in wholes])
+    support = np.sum(common / (volumes[:, None] + volumes), axis=1)
+    leads: dict[int, int] = {}
+    for k in sorted(targets, key=lambda k: -support[climbs[k]]):
+        if np.delete(wholes[:, targets[k].cells], climbs[k], axis=0).any():
+            rivals = (j for j in dict.fromkeys(leads.values()) if climbs[j] != climbs[k])
+            met = {k: 0.0} | {j: _common(targets[j], targets[k]) for j in rivals}
+            leads[k] = max(met, key=met.__getitem__)
+    return leads
+
+
+def _common(one: Body, other: Body) -> float:
+    """Return the volume that two bodies share, in cells."""
+    _, here, there = np.intersect1d(one.cells, other.cells, assume_unique=True, return_indices=True)
+    return float(np.minimum(one.filled[here], other.filled[there]).sum())
