@@ -60,9 +60,14 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     points = each(lambda own: ascend(setting, rows, own, births, significance), seeds)
     climbs = [make_pieces(setting.prior, *point) for point in points]
     heaped, learned = is_heaped(climbs, setting.observations.places), state.memory["background"]
-    rest = np.delete(np.vstack(climbs), _adopt_targets(misfit, setting, points), axis=0)
-    shared = np.mean([point.shared for point in points], axis=0)
-    pairs = [(_field(setting, rest, d.layout) / len(points), d) for d in misfit.datasets]
+    owners = np.repeat(np.arange(len(points)), list(map(len, climbs)))
+    kept = _adopt_targets(misfit, setting, points, owners)
+    # Unlike vectors can give one modulus, and their mean does not. So there the leader's stand.
+    is_modulus = any(dataset.layout.is_modulus for dataset in misfit.datasets)
+    used = (owners[kept[:1]].tolist() or [0]) if is_modulus else list(range(len(points)))
+    rest = np.vstack(climbs)[np.setdiff1d(np.flatnonzero(np.isin(owners, used)), kept).astype(int)]
+    shared = np.mean([points[k].shared for k in used], axis=0)
+    pairs = [(_field(setting, rest, d.layout) / len(used), d) for d in misfit.datasets]
     learned["units"] = [field + _regional(setting, shared, d.layout) for field, d in pairs]
     misfit.update()
     misfit.fit_regional()
@@ -75,9 +80,10 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     left = misfit.weighted_residual - misfit.weights * regional
     if misfit.linear.background and misfit.linear.background.is_faint(envelope, left):
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
-        rivals = [replace(state), *([before] if bodies else [])]
+        pieces, thin = replace(state), bool(learned["targets"]) and are_thin(misfit)
+        rivals = [pieces] if not bodies else [before] if thin else [pieces, before]
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
-        state.memory["background"]["placed"] = best is rivals[0]
+        state.memory["background"]["placed"] = best is pieces
     elif heaped:  # whose host rock only made up for what the pieces could not fit
         learned["units"] = [0 * field + _regional(setting, shared, d.layout) for field, d in pairs]
         _go_to(misfit, before if bodies else state)
@@ -87,13 +93,14 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     state.memory["background"]["heaped"] = heaped
 
 
-def _adopt_targets(misfit: Misfit, setting: Setting, points: list[Point]) -> list[int]:
+def _adopt_targets(
+    misfit: Misfit, setting: Setting, points: list[Point], owners: np.ndarray
+) -> list[int]:
     """Make the mean of the climbs' confirmed targets the bodies; return those pieces' numbers."""
     grid, state, prior = misfit.grid, misfit.state, setting.prior._replace(demagnetization=False)
     pieces = np.vstack([make_pieces(prior, *point) for point in points])
-    climbs = np.repeat(np.arange(len(points)), [len(point.rows) for point in points])
     targets = {k: Body(*filling(one, grid)) for k, one in enumerate(pieces) if one[g.IS_TARGET]}
-    leads, first = confirmed(targets, climbs, grid.n_cells), new_label(state)
+    leads, first = confirmed(targets, owners, grid.n_cells), new_label(state)
     labels = {k: label for label, k in enumerate(dict.fromkeys(leads.values()), first)}
     state.bodies.update({label: _record(misfit, setting, pieces[k]) for k, label in labels.items()})
     state.memory["background"]["targets"] = [[targets[k].cells, targets[k].filled] for k in labels]
@@ -102,6 +109,13 @@ def _adopt_targets(misfit: Misfit, setting: Setting, points: list[Point]) -> lis
     parts = [(targets[k], labels[other]) for k, other in leads.items()]
     adopt(misfit, [Body(b.cells, b.filled / len(points), label) for b, label in parts], [])
     return list(leads)
+
+
+def are_thin(misfit: Misfit) -> bool:
+    """Return whether the posterior's targets fill few cells whole. A step would break them up."""
+    targets = misfit.state.memory["background"].get("targets", ())
+    filled = np.concatenate([[], *(shares for _, shares in targets)])
+    return bool(filled[filled > 0.9].sum() <= filled.sum() / 2)
 
 
 def strays(misfit: Misfit) -> list[Body]:

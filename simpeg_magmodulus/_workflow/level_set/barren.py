@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._fitting.decision import keep_targets
+from ..._fitting.decision import are_thin, keep_targets
 from ..._parts.directives.base import LevelSetDirective, Turn, acts_at
 from ..._parts.survey import layout_of
 from ..inputs.problem import Problem
@@ -38,9 +38,7 @@ class RequireStart(LevelSetDirective):
         if self.state.epoch > 1:
             return
         found = self.state.memory["background"]
-        filled = np.concatenate([[], *(shares for _, shares in found.get("targets", ()))])
-        thin = filled[filled > 0.9].sum() <= filled.sum() / 2
-        if found.get("heaped") or (thin and not self._misfit.is_decided):
+        if found.get("heaped") or (are_thin(self._misfit) and not self._misfit.is_decided):
             raise NoStartError({key: found[key] for key in _RECALLED if key in found})
 
 
