@@ -343,8 +343,11 @@ def test_a_deep_root_in_quiet_ground_keeps_its_volume():
     pipe = (np.hypot(x - z / 10, 1.3 * y) < 170 + 30 * np.sin(z / 130)) & (z < -60) & (z > -1000)
     stations = np.c_[np.indices((25, 25)).reshape(2, -1).T * 75.0 - 900, np.full(625, 50.0)]
     data = mm.synthetic.make_data(mesh, CHI * pipe, stations, FIELD, kind="tmi", noise=0.002)
-    body = mm.invert(data, CHI, mesh=mesh, simplify=False).bodies.iloc[0]
-    assert body["volume"] == pytest.approx(pipe.sum() * 50**3, rel=0.1)
+    result = mm.invert(data, CHI, mesh=mesh, simplify=False)
+    assert result.bodies["volume"][0] == pytest.approx(pipe.sum() * 50**3, rel=0.1)
+    # The data are so exact that steps of a whole cell would overshoot, to five times the misfit.
+    newton = result.history.query("method == 'newton'")["misfit"]
+    assert (newton / newton.cummin()).max() < 1.5
 
 
 def test_an_anomaly_is_a_body_or_is_said_to_be_left_to_host_rock(real_data):

@@ -31,6 +31,8 @@ _DEPTH_RELIEF = 0.25  # damping falls as this power of sensitivity, which frees 
 _RIDGE = 0.01, 1e-4  # shares of the diagonal and of the damping, for nodes that touch few cells
 _MOST_OF_SURFACE = 0.95  # the step is scaled by this quantile of the move; the rest is clipped
 _FARTHEST = 1.25  # cells, to stay within the band
+_SHORTEST = 0.25  # of a step. Some of what it misses is the redistancing's, however short it is
+_SWEEPS = 3  # of that
 # A step that multiplies the misfit by more than this went beyond where the data are linear. The
 # trust in later steps then changes by the first factor, and otherwise by the second.
 OVERSHOT, _TRUST_CHANGE = 1.5, (0.5, 1.1)
@@ -42,7 +44,8 @@ class NewtonStep:
 
     The move is smooth: it is interpolated from nodes a few cells apart. Its damping, the inverse
     of the time step, adapts so that the surface asks to move about `reach` cells, or less for a
-    while after a step that overshot.
+    while after a step that overshot. Each is first tried on the cells, and shortened if the fit
+    would lose more by its curvature than it gains.
     """
 
     reach: float
@@ -96,15 +99,45 @@ class NewtonStep:
         descent = fill.T @ (force[ramp] - jacobian.transposed(misfit.residual, cells))
         system = jacobian, cells, fill, prior, descent
         if basis.shape[1] <= _MOST_NODES:
-            step = basis @ _dense_solution(*system, focus if len(focus) else cells)
+            nodes = _dense_solution(*system, focus if len(focus) else cells)
         else:
-            step = basis @ _iterative_solution(*system)
-        asked = float(np.quantile(np.abs(step[ramp]), _MOST_OF_SURFACE))
-        step = np.clip(step * reach / max(asked, reach), -_FARTHEST, _FARTHEST)
+            nodes = _iterative_solution(*system)
+        asked = float(np.quantile(np.abs((basis @ nodes)[ramp]), _MOST_OF_SURFACE))
+        share = reach / max(asked, reach)
+        step = np.clip(share * (basis @ nodes), -_FARTHEST, _FARTHEST)
+        missed = _missed(jacobian, front, band, step, slope)
+        step *= _shortening(float(descent @ nodes), share, missed)
         wrinkles = laplacian - basis @ (basis.T @ laplacian / (basis.T @ np.ones(len(band))))
         step += _SMOOTHING * grid.spacing.min() ** 2 / grid.size * wrinkles
-        front.move(band, grid.size * step, sweeps=3)
+        front.move(band, grid.size * step, _SWEEPS)
         return asked
+
+
+def _missed(
+    jacobian: Jacobian, front: Front, band: np.ndarray, step: np.ndarray, slope: np.ndarray
+) -> float:
+    """Return the squared length of the change in the residual that a step's slope does not foresee.
+
+    Cells fill and empty as the surface passes, so the field is not linear in a long move.
+    """
+    grid, width = front.grid, jacobian.misfit.map.width
+    trial, change = Front(grid, front.phi, front.inside, front.outside), np.zeros(grid.n_cells)
+    trial.move(band, grid.size * step, _SWEEPS)
+    for sign, (cells, filled) in (1, trial.filled(width)), (-1, front.filled(width)):
+        change[cells] += sign * filled
+    change[band] -= slope * step
+    cells = np.flatnonzero(change)
+    return float(np.sum(jacobian.times(cells, change[cells]) ** 2)) if len(cells) else 0.0
+
+
+def _shortening(gain: float, share: float, missed: float) -> float:
+    """Return the best factor on a step that is a `share` of one that would have this `gain`.
+
+    What it has `missed` grows as the fourth power of its length.
+    """
+    factors = np.linspace(_SHORTEST, 1, 16)
+    slopes = 2 * gain * share * (share * factors - 1) + 4 * missed * factors**3
+    return float(np.interp(0, slopes, factors))
 
 
 def _prior(
