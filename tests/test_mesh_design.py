@@ -2,7 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import LinearNDInterpolator
+from threadpoolctl import threadpool_info, threadpool_limits
 
+import simpeg_magmodulus as mm
 from simpeg_magmodulus._workflow.mesh.design import design_mesh
 
 
@@ -57,3 +60,23 @@ def test_one_profile_is_sized_from_its_length(heading):
     mesh, _, notes = design_mesh(stations, pole_anomaly(stations, 100), None)
     assert min(h.sum() for h in mesh.h) > 230
     assert "across the line is unknown" in notes[-1]
+
+
+def test_the_ground_is_triangulated_on_one_thread_of_blas(monkeypatch, tmp_path):
+    """With more, each triangle waits for them all: minutes, if another run has the cores."""
+    seen, call = [], LinearNDInterpolator.__call__
+
+    def spy(self, *points):
+        seen.append({one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"})
+        return call(self, *points)
+
+    monkeypatch.setattr(LinearNDInterpolator, "__call__", spy)
+    stations, file = lines(-500, 500, -500, 500), tmp_path / "survey.csv"
+    anomaly = 500 * pole_anomaly(stations, 100)
+    table = np.c_[stations[:, :2], anomaly]
+    np.savetxt(file, table, delimiter=",", header="easting,northing,tmi", comments="")
+    with threadpool_limits(2, "blas"):
+        design(stations, anomaly)
+        mm.read_survey(file, (50_000, 90, 0), topography=stations * [1, 1, 0], sensor_height=50)
+    assert len(seen) >= 2
+    assert all(counts <= {1} for counts in seen)

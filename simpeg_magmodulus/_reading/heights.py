@@ -4,6 +4,7 @@ import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree, QhullError
 
+from .._basics.threads import serial_blas
 from .notes import Notes, counted
 from .stations import Stations
 
@@ -64,6 +65,7 @@ def place_stations(
     return np.column_stack([plan, elevation]), topography
 
 
+@serial_blas()
 def _interpolate(topography: np.ndarray, plan: np.ndarray) -> np.ndarray:
     """Interpolate the ground linearly, and take the nearest point's elevation beyond its edge."""
     neighbours = KDTree(topography[:, :2]).query(plan, k=min(8, len(topography)))[1]

@@ -15,6 +15,7 @@ from simpeg.potential_fields import gravity
 
 from ..._basics.archive import PathLike, fingerprint
 from ..._basics.checks import check_choice, check_direction, check_flag, check_points
+from ..._basics.threads import serial_blas
 from ..._numerics.sensitivity.choice import ENGINES, check_engine, choose_engine
 from ..._numerics.sensitivity.engine import Engine
 from ..._numerics.sensitivity.svd import SVDEngine
@@ -246,6 +247,7 @@ class Earlier(NamedTuple):
     cells: Callable[..., tuple[TensorMesh, np.ndarray, list[str]]]
 
 
+@serial_blas()
 def prepare(
     data: Data | Sequence[Data],
     earlier: Earlier | None = None,

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree, QhullError
 
+from ..._basics.threads import serial_blas
 from ..._numerics.arrays import block_labels, block_means
 
 
@@ -49,6 +50,7 @@ def left_out(stations: np.ndarray, spacing: float) -> np.ndarray:
     return (rng.permutation(labels.max() + 1) % 5 == 0)[labels]
 
 
+@serial_blas()
 def surface(points: np.ndarray, x: np.ndarray, y: np.ndarray, size: float) -> np.ndarray:
     """Return the (x, y) grid of the elevation of scattered points, smoothed over `size`."""
     flat = np.column_stack([points[:, :2] - points[0, :2], np.zeros(len(points))]) / size
