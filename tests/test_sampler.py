@@ -323,18 +323,29 @@ def test_a_polish_reaches_the_peak_where_only_the_prior_parts_two_targets():
     assert crowding(polish(model, point_of(rows), [0, 1], 30, 1e-3).point) < 0.5
 
 
-@pytest.mark.parametrize("host", [0, 0.002])
-def test_white_noise_gives_host_rock_no_odds_but_magnetic_ground_does(host):
-    stations = np.c_[np.indices((50, 11)).reshape(2, -1).T * [20.0, 100.0], np.full(550, 40.0)]
-    survey, (piece, cell) = survey_of([magnetics.Point(stations)]), box()
-    ground = TensorMesh([[(50, 20)], [(50, 20)], [50]], (0, 0, -50))
+def odds_of_host(stations, ground, spread):
+    """Return the prior's factor on them in eight scenes: a box, under cells of random rock."""
+    survey, (piece, cell), n = survey_of([magnetics.Point(stations)]), box(), len(stations)
     patches, body = prism_matrix(ground, survey), prism_matrix(cell, survey) @ [0.004]
     odds = []
     for rng in map(np.random.default_rng, range(8)):
-        values = body + patches @ rng.normal(0, host, ground.n_cells) + rng.normal(0, 1, 550)
-        data = Data(survey, values, standard_deviation=np.ones(550))
+        values = body + patches @ rng.normal(0, spread, ground.n_cells) + rng.normal(0, 1, n)
+        data = Data(survey, values, standard_deviation=np.ones(n))
         setting = setting_of(data, 0.004, background="auto")
         row = p.coordinates_of(setting.prior, piece[:3], np.diag([200, 60, 100]) ** 2 / 3)
         model = Model(setting.prior, setting.observations.plain)
         odds.append(learn(model, setting.observations, point_of([row]), None)[0].prior.hosts)
+    return odds
+
+
+@pytest.mark.parametrize("host", [0, 0.002])
+def test_white_noise_gives_host_rock_no_odds_but_magnetic_ground_does(host):
+    stations = np.c_[np.indices((50, 11)).reshape(2, -1).T * [20.0, 100.0], np.full(550, 40.0)]
+    odds = odds_of_host(stations, TensorMesh([[(50, 20)], [(50, 20)], [50]], (0, 0, -50)), host)
     assert min(odds) > 0.5 if host else max(odds) < 1e-6
+
+
+def test_thin_cover_over_a_wide_survey_is_no_sign_of_host_rock():
+    stations = np.c_[np.indices((50, 16)).reshape(2, -1).T * [60.0, 200.0], np.full(800, 40.0)]
+    cover = TensorMesh([[(60, 50)], [(60, 50)], [15]], (0, 0, -15))
+    assert np.median(odds_of_host(stations, cover, 0.004)) < 0.1

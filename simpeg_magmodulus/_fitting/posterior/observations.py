@@ -21,6 +21,7 @@ from .likelihood import Likelihood, readings
 # Layers below this share of the survey's width are the basement. Few data tell of each, so none is
 # taken to be quieter than one above it.
 _BASEMENT = 0.2
+_COVER = 0.04  # and those above this share, a piece's usual top, are no sign of host rock
 TEXTURE = 0.03, 0.15  # the least and the most of a body's field that no piece can match
 # The pieces were fitted to the same data, and hide most of their mismatch. So for the spread of
 # draws, the texture that is learned beyond the least counts this many times.
@@ -206,7 +207,7 @@ class Observations:
             if channel.layout.kind == "magnetic":  # host rock has no density
                 usual_weight = np.median(terms.weights[terms.weights > 0])
                 noise = variances[WHITE] + (variances - least)[STATED] / usual_weight**2
-                above = layers[~deep].sum() - noise
+                above = layers[~deep & (terms.depths > _COVER * terms.depths[-1])].sum() - noise
                 hosts = max(hosts, float(np.sqrt(np.clip(above / usual, 0, 1))))
             beyond = np.sqrt(variances[terms.textures].sum()) - TEXTURE[0]
             texture = np.clip(TEXTURE[0] + hidden * beyond, TEXTURE[0], texture_limit)
