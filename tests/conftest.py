@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import matplotlib
@@ -17,11 +16,6 @@ SLOW = {
     *("examples", "invert", "joint", "mesh_design", "posterior", "recovery", "rocks", "sampler"),
     *("sheets", "stored", "tiles", "tree_and_vector"),
 }
-
-
-def pytest_configure(config):
-    if config.getoption("numprocesses", None):  # the workers fill the cores, and inherit this
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -44,8 +44,8 @@ class NewtonStep:
 
     The move is smooth: it is interpolated from nodes a few cells apart. Its damping, the inverse
     of the time step, adapts so that the surface asks to move about `reach` cells, or less for a
-    while after a step that overshot. Each is first tried on the cells, and shortened if the fit
-    would lose more by its curvature than it gains.
+    while after a step that overshot. Each is first tried on the cells, and shortened if what its
+    slope does not foresee would cost over half of its gain.
     """
 
     reach: float
@@ -131,13 +131,13 @@ def _missed(
 
 
 def _shortening(gain: float, share: float, missed: float) -> float:
-    """Return the best factor on a step that is a `share` of one that would have this `gain`.
+    """Return the largest factor, up to 1, with which a step keeps half of the gain that it hopes.
 
-    What it has `missed` grows as the fourth power of its length.
+    It is a `share` of one that hopes for `gain`. What it `missed` goes as the fourth power.
     """
     factors = np.linspace(_SHORTEST, 1, 16)
-    slopes = 2 * gain * share * (share * factors - 1) + 4 * missed * factors**3
-    return float(np.interp(0, slopes, factors))
+    excess = missed * factors**3 - gain * share * (2 - share * factors) / 2
+    return float(np.interp(0, excess, factors))
 
 
 def _prior(
