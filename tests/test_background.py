@@ -365,12 +365,22 @@ def test_an_anomaly_is_a_body_or_is_said_to_be_left_to_host_rock(real_data):
     assert "weaker rock" in " ".join(result.warnings)
 
 
-def test_pieces_that_were_set_aside_do_not_remove_the_level_sets_bodies(real_data):
-    """Warrego's own field turns its magnetization. Left out, no piece of its rock fits it."""
+def warrego(real_data, **options):
     saved = np.load(real_data / "models/warrego.npz")
     survey = survey_of([magnetics.Point(saved["stations"])], tuple(map(float, saved["field"])))
     data = Data(survey, saved["tmi"], standard_deviation=saved["std"])
-    assert mm.invert(data, 1.69, topography=saved["topography"]).explained > 0.9
+    return mm.invert(data, 1.69, topography=saved["topography"], **options)
+
+
+def test_pieces_that_were_set_aside_do_not_remove_the_level_sets_bodies(real_data):
+    """Warrego's own field turns its magnetization. Left out, no piece of its rock fits it."""
+    assert warrego(real_data).explained > 0.9
+
+
+def test_one_shape_can_replace_several_whose_fields_have_drifted(real_data):
+    """The thin ellipsoid breaks into beads, and solids for those once gave twice its field."""
+    volumes = warrego(real_data, demagnetization=True).bodies["volume"].tolist()
+    assert volumes == pytest.approx([4 / 3 * np.pi * 490.7 * 69.7 * 30], rel=0.05)
 
 
 def test_choosing_forms_does_not_remove_what_the_posterior_found(real_data):

@@ -1,6 +1,5 @@
 """Choosing the forms of a group of bodies: free, solid, sheet or none. The evidence decides."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -130,7 +129,7 @@ class Choice:
         inside, shapes = _inside(old), [member.shape for member in fit.members]
         if fit.score >= self._score(old) or not self._fitter.limits.allow(shapes, inside):
             return False
-        if shapes and self._hints and not _stands_for(fit.members, old):
+        if shapes and self._hints and not self._stands_for(fit.members, old):
             return False  # whether there is a body at all was the posterior's to say
         held = self._fitter.share(inside, fit.members) if shapes else []
         self._forms = [form for form in self._forms if form not in old]
@@ -138,6 +137,17 @@ class Choice:
             _Form(m, m.effect, m.modes, at) for m, at in zip(fit.members, held, strict=True)
         ]
         return True
+
+    def _stands_for(self, new: list[Member], old: list[_Form]) -> bool:
+        """Return whether some shapes' field is nearer to what they replace than to nothing.
+
+        For the whole group that is its first field. Its shapes' sum may be far off, as each was
+        fitted while the others could deform.
+        """
+        field, former = (sum(part.effect for part in parts) for parts in (new, old))
+        if len(old) == len(self._forms):
+            former = self._model.residual - self._cleared
+        return bool(np.linalg.norm(field - former) < np.linalg.norm(field))
 
     def _score(self, forms: list[_Form]) -> float:
         """Return the score of some forms. The free ones may deform, and pay for that."""
@@ -247,12 +257,6 @@ def _is_sheet_in_disguise(shape: Shape) -> bool:
         return False
     least, middle, _ = np.sort(shape.geometry.axes()[1])
     return bool(least < THIN * middle)
-
-
-def _stands_for(new: Sequence[Member], old: Sequence[_Form]) -> bool:
-    """Return whether some shapes' field is nearer to that of the old forms than to nothing."""
-    field, former = (sum(part.effect for part in parts) for parts in (new, old))
-    return bool(np.linalg.norm(field - former) < np.linalg.norm(field))
 
 
 def _strength(part: _Form | Member) -> float:
