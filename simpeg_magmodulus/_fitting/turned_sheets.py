@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._numerics.levelset.bodies import Body
 from .._numerics.sensitivity.geometry import angles
 from .directions import Turnable, degrees_between, is_given, patch_model
 from .misfit import Misfit
 from .shapes.adoption import adopt, correct
+from .shapes.choice import Choice
 from .shapes.fit import Member, ShapeFit
 
 _MOST_ROUNDS = 12
@@ -18,8 +20,23 @@ def turn_sheets(misfit: Misfit, per_body: bool) -> None:
     """Move the sheets' estimated directions, with all shapes following, while the misfit falls.
 
     Fitting direction and shape in turn would creep along the valley in which one makes up for the
-    other. So each turn is the one that is best once the shapes have followed it.
+    other. So each turn is the one that is best once the shapes have followed it. Then the forms go
+    that only made up for the former directions.
     """
+    former = misfit.state.level_set
+    _turn(misfit, per_body)
+    if misfit.state.level_set is former or len(bodies := misfit.bodies()) < 2:
+        return
+    pieces = misfit.state.memory.get("background", {}).get("targets", [])
+    choice = Choice(misfit, bodies, [Body(*piece) for piece in pieces], roughness=0.0)
+    choice.finish()
+    if len(choice.free) + len(choice.members) < len(bodies):
+        adopt(misfit, choice.free, choice.members)
+        misfit.fit_regional()
+        _turn(misfit, per_body)
+
+
+def _turn(misfit: Misfit, per_body: bool) -> None:
     state, longest = misfit.state, _LONGEST_TURN
     for _ in range(_MOST_ROUNDS):
         bodies = misfit.bodies()

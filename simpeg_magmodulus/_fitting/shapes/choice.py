@@ -94,6 +94,10 @@ class Choice:
         self._settle()
         for form in self._shaped:
             self._recast(form)
+        self.finish()
+
+    def finish(self) -> None:
+        """Try without each form, and fit the shapes that stay."""
         self._prune()
         self._rigid = True  # the free forms will not in fact move
         self._settle(least=1)
