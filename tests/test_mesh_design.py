@@ -63,7 +63,7 @@ def test_one_profile_is_sized_from_its_length(heading):
 
 
 def test_the_ground_is_triangulated_on_one_thread_of_blas(monkeypatch, tmp_path):
-    """With more, each triangle waits for them all: minutes, if another run has the cores."""
+    """With more, each triangle waits for them all, which stalls if another run has the cores."""
     seen, call = [], LinearNDInterpolator.__call__
 
     def spy(self, *points):

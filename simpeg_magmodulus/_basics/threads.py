@@ -76,7 +76,7 @@ def serial_blas() -> Iterator[None]:
     """Keep BLAS on one thread, for as long as any caller asks it.
 
     Its idle threads spin, which slows ours, and its rounding depends on their number. On busy cores
-    they also wait for each other: a triangulation, one small solve a triangle, then takes minutes.
+    they also wait for each other: a triangulation, one small solve a triangle, then stalls.
     """
     with _blas_lock:
         _blas_limits.append(None if _blas_limits else threadpool_limits(1, "blas"))

@@ -33,6 +33,7 @@ _MOST_OF_SURFACE = 0.95  # the step is scaled by this quantile of the move; the 
 _FARTHEST = 1.25  # cells, to stay within the band
 _SHORTEST = 0.25  # of a step. Some of what it misses is the redistancing's, however short it is
 _SWEEPS = 3  # of that
+# The trial on the cells cannot see a modulus or demagnetization bend the data.
 # A step that multiplies the misfit by more than this went beyond where the data are linear. The
 # trust in later steps then changes by the first factor, and otherwise by the second.
 OVERSHOT, _TRUST_CHANGE = 1.5, (0.5, 1.1)
