@@ -61,6 +61,8 @@ def mine():
     figure, axes = plt.subplot_mosaic("AABBCC;DDDEEE", figsize=(14, 7.6), layout="constrained")
     for letter, which in zip("ABC", ("observed", "background", "bodies"), strict=True):
         mm.plot_data(weak, which, ax=axes[letter])
+    for letter in "BC":
+        axes[letter].set(ylabel="", yticks=[])
     for letter, result, title in ("D", weak, "0.5 SI"), ("E", strong, "4 SI, demagnetized"):
         mm.plot_section(result, northing=7_556_600, ax=axes[letter])
         axes[letter].set(title=f"{title}: northing 7,556,600 m", xlim=(454_000, 457_500))
