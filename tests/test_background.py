@@ -337,6 +337,18 @@ def test_bad_arguments_of_the_directive(small, options, message):
         small.run(small.ball(), [mm.FitBackground(**options)])
 
 
+@pytest.mark.parametrize(("side", "warned"), [(3000, False), (6000, True)])
+def test_a_district_in_one_piece_warns_that_it_is_only_sampled(side, warned):
+    """The whole Osborne survey lost its mine between the data that the climbs read."""
+    rng, along = np.random.default_rng(0), np.arange(50, side, 100.0)
+    stations = np.array([(x, y, 60) for x in along for y in along])
+    host = ndimage.gaussian_filter(rng.standard_normal((len(along),) * 2), 2).ravel()
+    data = Data(survey_of([magnetics.Point(stations)]), 100 * host + rng.normal(0, 1, len(host)))
+    mesh = TensorMesh([[(20, side // 20)]] * 2 + [[(20, 5)]], "00N")
+    result = mm.invert(data, CHI, mesh=mesh, progress=False)
+    assert any("invert_tiles" in text for text in result.warnings) == warned
+
+
 def test_a_deep_root_in_quiet_ground_keeps_its_volume():
     mesh = TensorMesh([[(50, 40)], [(50, 40)], [(50, 24)]], "CCN")
     x, y, z = mesh.cell_centers.T

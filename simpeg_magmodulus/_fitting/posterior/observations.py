@@ -34,6 +34,7 @@ _NUGGET = 0.03  # of the host rock's field: the least white noise, however smoot
 _HOST_FIELD, _FEW_HOSTS = 0.15, 0.02
 _BELOW = 0.45  # of the survey's width: the depth of the sources of a modulus's regional
 _MOST_CLIMBED = 1200  # data of each survey; the level set then takes all
+_SHARPEST = 8  # cells: about the width of the sharpest strong anomaly, on a designed mesh
 _FEWEST = 30  # data in a channel, below which their stated errors stand
 _BASELINE = 0.1  # of a cell: the distance over which a gradient is a difference
 
@@ -80,6 +81,11 @@ def thinned(survey: Survey, most: float) -> Survey:
         kept = np.union1d(np.unique(keys, return_index=True)[1], np.flatnonzero(layout.downhole))
         size *= 1.1
     return _some(survey, kept, layout.stations[kept], survey.observed[kept], survey.weights[kept])
+
+
+def is_too_wide(places: np.ndarray, cell: float) -> bool:
+    """Return whether a whole anomaly could lie between the data that a climb is `thinned` to."""
+    return len(np.unique(block_labels(places[:, :2], _SHARPEST * cell))) > _MOST_CLIMBED
 
 
 def _some(
