@@ -6,13 +6,16 @@ import numpy as np
 import pytest
 from discretize import TensorMesh
 from scipy import ndimage
+from scipy.spatial import KDTree
 from simpeg import Data
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
 from simpeg_magmodulus._fitting import decision
 from simpeg_magmodulus._fitting.posterior import prior
+from simpeg_magmodulus._fitting.posterior.observations import Observations, Survey
 from simpeg_magmodulus._numerics.ground import covariance, vecchia
+from simpeg_magmodulus._parts.survey import layout_of
 from small import ENGINES, FIELD, Small, direction, error, prism_matrix, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
@@ -337,16 +340,20 @@ def test_bad_arguments_of_the_directive(small, options, message):
         small.run(small.ball(), [mm.FitBackground(**options)])
 
 
-@pytest.mark.parametrize(("side", "warned"), [(3000, False), (6000, True)])
-def test_a_district_in_one_piece_warns_that_it_is_only_sampled(side, warned):
-    """The whole Osborne survey lost its mine between the data that the climbs read."""
-    rng, along = np.random.default_rng(0), np.arange(50, side, 100.0)
-    stations = np.array([(x, y, 60) for x in along for y in along])
-    host = ndimage.gaussian_filter(rng.standard_normal((len(along),) * 2), 2).ravel()
-    data = Data(survey_of([magnetics.Point(stations)]), 100 * host + rng.normal(0, 1, len(host)))
-    mesh = TensorMesh([[(20, side // 20)]] * 2 + [[(20, 5)]], "00N")
-    result = mm.invert(data, CHI, mesh=mesh, progress=False)
-    assert any("invert_tiles" in text for text in result.warnings) == warned
+@pytest.mark.parametrize("side", [1000, 3000, 6000])
+def test_no_anomaly_can_hide_between_the_data_of_a_climb(side):
+    stations = np.c_[np.random.default_rng(side).uniform(0, side, (40_000, 2)), np.zeros(40_000)]
+    layout, ones = layout_of(survey_of([magnetics.Point(stations)])), np.ones(len(stations))
+    survey = Survey(layout, ones, ones, -ones.astype(int), False, False, 40.0)
+    read = Observations([survey], np.zeros((0, 4)), 20.0, layers=True, climbed=True).places
+    assert np.median(KDTree(read).query(stations)[0]) < 2 * 20
+    assert len(read) <= max(1200, (side / 80 + 1) ** 2)
+
+
+def test_a_district_in_one_piece_keeps_its_mine(real_data):
+    path = real_data / "osborne/osborne-magnetic.csv.xz"
+    bodies = mm.invert(mm.read_survey(path, (52_080, -53.35, 6.66)), 0.5).bodies
+    assert np.hypot(bodies["easting"] - 456_200, bodies["northing"] - 7_556_500).min() < 600
 
 
 def test_a_deep_root_in_quiet_ground_keeps_its_volume():

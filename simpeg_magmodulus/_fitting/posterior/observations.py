@@ -33,8 +33,9 @@ _NUGGET = 0.03  # of the host rock's field: the least white noise, however smoot
 # part above the learned white noise counts, as shallow layers always fit some of that.
 _HOST_FIELD, _FEW_HOSTS = 0.15, 0.02
 _BELOW = 0.45  # of the survey's width: the depth of the sources of a modulus's regional
-_MOST_CLIMBED = 1200  # data of each survey; the level set then takes all
-_SHARPEST = 8  # cells: about the width of the sharpest strong anomaly, on a designed mesh
+# A climb reads so many data of each survey, and the level set then takes all. But it reads more if
+# that would leave over so many cells between them, as a whole anomaly could hide there.
+_CLIMBED, _APART = 1200, 4
 _FEWEST = 30  # data in a channel, below which their stated errors stand
 _BASELINE = 0.1  # of a cell: the distance over which a gradient is a difference
 
@@ -83,11 +84,6 @@ def thinned(survey: Survey, most: float) -> Survey:
     return _some(survey, kept, layout.stations[kept], survey.observed[kept], survey.weights[kept])
 
 
-def is_too_wide(places: np.ndarray, cell: float) -> bool:
-    """Return whether a whole anomaly could lie between the data that a climb is `thinned` to."""
-    return len(np.unique(block_labels(places[:, :2], _SHARPEST * cell))) > _MOST_CLIMBED
-
-
 def _some(
     survey: Survey, kept: np.ndarray, stations: np.ndarray, values: np.ndarray, weights: np.ndarray
 ) -> Survey:
@@ -117,7 +113,9 @@ class Observations:
     def __init__(
         self, surveys: list[Survey], logged: np.ndarray, cell: float, layers: bool, climbed: bool
     ) -> None:
-        self._layers, most = layers, _MOST_CLIMBED if climbed else np.inf
+        plan = np.vstack([survey.layout.stations[:, :2] for survey in surveys])
+        squares = len(np.unique(block_labels(plan, _APART * cell)))
+        self._layers, most = layers, max(_CLIMBED, squares) if climbed else np.inf
         surveys = [thinned(averaged(survey, cell), most) for survey in surveys]
         starts = np.cumsum([0, *(len(survey.observed) for survey in surveys)])
         self._observed = np.concatenate([survey.observed for survey in surveys])

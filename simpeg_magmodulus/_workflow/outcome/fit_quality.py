@@ -6,7 +6,6 @@ from ..._basics.errors import UnexplainedAnomalyError
 from ..._fitting.channel import OVER
 from ..._fitting.layout import plane_columns
 from ..._fitting.misfit import Misfit
-from ..._fitting.posterior.observations import is_too_wide
 from ..._numerics.arrays import orthonormal, r_squared
 from ..._parts.survey import layout_of
 from ..._results.result import Result
@@ -96,17 +95,7 @@ def warnings_about_fit(problem: Problem, misfit: Misfit, result: Result) -> list
         found = [_about_nothing(misfit, share)]
     if advice and count and not found:
         found = [f"The data are not fitted: the bodies explain {explained:.0%} of the variance."]
-    return _about_width(misfit) + found + [advice] * bool(advice) + missed
-
-
-def _about_width(misfit: Misfit) -> list[str]:
-    if not (misfit.has_host_rock and is_too_wide(misfit.places, misfit.grid.size)):
-        return []
-    return [
-        "The survey is too wide for one piece: the search for bodies in magnetic ground reads only "
-        "a sample of it, and can miss even a strong anomaly. Use a smaller window, or invert_tiles "
-        "(magmodulus tiles)."
-    ]
+    return found + [advice] * bool(advice) + missed
 
 
 def _formerly(misfit: Misfit) -> float:
