@@ -1,6 +1,7 @@
 """Choosing the forms of a group of bodies: free, solid, sheet or none. The evidence decides."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -14,7 +15,7 @@ from ..jacobian import Jacobian
 from ..misfit import Misfit
 from ..patches import PatchModel
 from .fit import PRESENCE, Fit, Member, Setting, ShapeFit, record_of
-from .sheet_search import FEW, find_sheets, plate_like, plate_through
+from .sheet_search import FEW, find_sheets, grow_sheets, plate_like, plate_through
 
 _CELLS = 2.0  # the prior standard deviation of a free form's deformations, as of a solid's place
 # These limit the work, and decide nothing.
@@ -39,14 +40,15 @@ class Choice:
     """A group of bodies. Every change to it is made by `_offer`, if it lowers the score.
 
     The score is minus twice the log evidence, as in `ShapeFit.run`. A free form pays as a shape
-    does for its presence and its smooth deformations, and `roughness` for all its others.
+    does for its presence, its smooth deformations and its bumps: for those, `roughness` at least.
     `hints` are the cells of the pieces that the group began as, if any.
     """
 
     def __init__(
         self, misfit: Misfit, group: list[Body], hints: list[Body], roughness: float
     ) -> None:
-        grid, bodies, self._hints, self._roughness = misfit.grid, misfit.bodies(), hints, roughness
+        grid, bodies, self._group, self._roughness = misfit.grid, misfit.bodies(), group, roughness
+        self._hints = [Body(h.cells, h.filled, group[0].label if group else 0) for h in hints]
         focus = np.concatenate([body.cells for body in group + hints])
         self._model = PatchModel(Jacobian(misfit), focus)
         self._fitter, tree = ShapeFit(self._model), KDTree(_points(misfit, focus))
@@ -56,7 +58,7 @@ class Choice:
         self._around = [self._form_of(body, drilled).modes for body in others[:_NEIGHBOURS]]
         self._forms = [self._form_of(body, drilled) for body in group]
         self._cleared = self._model.residual - sum(form.effect for form in self._forms)
-        self._rigid = False
+        self._rigid, self._prices = False, dict[_Form, float]()
         self._may_vanish = bool(others) or misfit.linear.background is not None
 
     @property
@@ -71,10 +73,8 @@ class Choice:
 
     def explore(self) -> None:
         """Try a solid for each body, and sheets for them all. Many bodies try the sheets first."""
-        bodies, few = self.free, len(self._forms) <= FEW
-        label = bodies[0].label if bodies else 0
-        pieces = [Body(hint.cells, hint.filled, label) for hint in self._hints]
-        thin = _is_sheet(self._fitter, pieces)
+        bodies, pieces, few = self.free, self._hints, len(self._forms) <= FEW
+        thin = _are_thin(self._fitter, pieces)
         if self._model.misfit.has_host_rock and not thin:
             return  # the posterior has chosen their forms, and cells hold those
         refused = {form: self._recast(form) for form in (list(self._forms) if few else ())}
@@ -90,10 +90,13 @@ class Choice:
         self._prune()
 
     def review(self) -> None:
-        """Fit the shapes again, now that the other groups have theirs."""
+        """Fit the shapes again and let the sheets grow, now that the noise is better known."""
         self._settle()
         for form in self._shaped:
             self._recast(form)
+        if old := [form for form in self._shaped if _has_sheet(form)]:
+            sheets, places = [cast(Member, form.of) for form in old], self._group + self._hints
+            self._offer(old, grow_sheets(self._fitter, self._setting(old), places, sheets))
         self.finish()
 
     def finish(self) -> None:
@@ -113,7 +116,7 @@ class Choice:
 
     def _may_be_beads(self) -> bool:
         """Return whether solids leave doubt, and no one sheet has taken the bodies' place."""
-        if len(self._forms) == 1 and any(isinstance(m.shape, Sheet) for m in self.members):
+        if len(self._forms) == 1 and _has_sheet(self._forms[0]):
             return False
         thin = any(member.shape.is_thin for member in self.members)
         return bool(self.free) or thin or self._room() == np.inf
@@ -163,7 +166,17 @@ class Choice:
         if free:
             modes = _CELLS * self._setting(forms).allow(np.hstack([form.modes for form in free]))
             score += np.linalg.slogdet(np.eye(modes.shape[1]) + modes.T @ modes)[1]
-        return score + len(free) * (PRESENCE + self._roughness)
+        return score + sum(PRESENCE + self._bumps(form) for form in free)
+
+    def _bumps(self, form: _Form) -> float:
+        """Return the price of a free form's bumps, as if each cell of its surface were free."""
+        if form not in self._prices:
+            model, body = self._model, cast(Body, form.of)
+            smooth = self._fitter.setting(model.residual, [_CELLS * form.modes], form.inside)
+            bumps = smooth.allow(model.project(model.columns(body.surface)))
+            gram = bumps @ bumps.T if len(bumps) < len(bumps.T) else bumps.T @ bumps
+            self._prices[form] = np.linalg.slogdet(np.eye(len(gram)) + gram)[1]
+        return max(self._prices[form], self._roughness)
 
     def _setting(self, forms: list[_Form]) -> Setting:
         """Return the setting without some forms, in which the others may deform unless rigid."""
@@ -249,10 +262,14 @@ class Choice:
         return _Form(member, member.effect, member.modes, inside)
 
 
-def _is_sheet(fitter: ShapeFit, pieces: list[Body]) -> bool:
+def _are_thin(fitter: ShapeFit, pieces: list[Body]) -> bool:
     """Return whether thin pieces hold most of the volume."""
     thin = sum(piece.volume for piece in pieces if plate_like(fitter, piece).is_thin)
     return thin > sum(piece.volume for piece in pieces) / 2
+
+
+def _has_sheet(form: _Form) -> bool:
+    return isinstance(form.of, Member) and isinstance(form.of.shape, Sheet)
 
 
 def _is_sheet_in_disguise(shape: Shape) -> bool:

@@ -33,6 +33,13 @@ def find_sheets(fitter: ShapeFit, setting: Setting, bodies: list[Body], room: fl
     return _Search(fitter, setting, bodies).run(room)
 
 
+def grow_sheets(
+    fitter: ShapeFit, setting: Setting, bodies: list[Body], sheets: list[Member]
+) -> Fit:
+    """Return the most probable sheets that these can become, with new plates among `bodies`."""
+    return _Search(fitter, setting, bodies).developed(fitter.run(setting, sheets, _LOOK))
+
+
 def plate_like(fitter: ShapeFit, body: Body) -> Sheet:
     """Return a plate with a body's moments."""
     return plate_through(fitter, fitter.grid.centres(body.cells), body.filled, body.volume)
@@ -100,13 +107,13 @@ class _Search:
         dear = (best.score - best.misfit) / min(len(best.members), 2) + PRESENCE > room
         if dear or not (beads or _has_sheet(best.members)):
             return best
-        developed = self._developed(best)
+        developed = self.developed(best)
         shapes = [member.shape for member in developed.members]
         return (
             developed if self.fitter.limits.allow(shapes, self.setting.inside) else self._bent(best)
         )
 
-    def _developed(self, fit: Fit) -> Fit:
+    def developed(self, fit: Fit) -> Fit:
         """Return the fit after rounds of adding plates, and of joining and bending them."""
         most, growing = min(_MOST_PLATES, len(self.bodies) + 2), True
         for _ in range(_ROUNDS):

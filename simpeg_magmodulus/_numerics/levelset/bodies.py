@@ -34,10 +34,14 @@ class Body:
             grid.spacing**2
         ) / 12
 
+    @property
+    def surface(self) -> np.ndarray:
+        """The cells that it fills in part, or else all of them."""
+        return self.cells[self.filled < 1] if self.filled.min() < 1 else self.cells
+
     def deformations(self, grid: Grid, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the surface's cells, and columns of smooth moves of it by about one cell."""
-        surface = self.cells[self.filled < 1] if self.filled.min() < 1 else self.cells
-        centre, covariance = self.moments(grid)
+        surface, (centre, covariance) = self.surface, self.moments(grid)
         at = np.linalg.solve(np.linalg.cholesky(3 * covariance), (grid.centres(surface) - centre).T)
         powers = combinations_with_replacement([np.ones(len(surface)), *at], degree)
         return surface, np.column_stack([np.prod(power, axis=0) for power in powers])

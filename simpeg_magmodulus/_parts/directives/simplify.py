@@ -1,5 +1,7 @@
 """Replacing bodies by sheets and simple solids, where the data favour them."""
 
+import math
+
 from ..._basics.checks import check_positive
 from ..._fitting.shapes.adoption import adopt
 from ..._fitting.shapes.balls import choose_balls
@@ -9,6 +11,9 @@ from ..._numerics.levelset.bodies import Body
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_BODIES, _MOST_GROUPS = 150, 30  # which limit the work; a few dykes make that many beads
+# The noise is measured on what the forms leave, so poor ones hide the gain of better ones. Forms
+# and noise take turns, at most so often, while the noise's variance falls by this factor.
+_TURNS, _QUIETER = 5, 0.7
 
 
 @acts_at(Turn.SIMPLIFY)
@@ -29,8 +34,9 @@ class SimplifyBodies(LevelSetDirective):
     Parameters
     ----------
     tolerance : float, optional
-        The price of a free form's bumps: about how many noise variances a shape may add to the
-        misfit. A free form fits about 15 of them by chance.
+        The least price of a free form's bumps: about how many noise variances a shape may add to
+        the misfit. A small free form fits about 15 of them by chance. A wide, shallow one fits
+        many more, and pays for each bump that the data can see.
 
     Notes
     -----
@@ -66,8 +72,11 @@ class SimplifyBodies(LevelSetDirective):
         self.memory["done"] = True
         pieces = self.state.memory.get("background", {}).get("targets", [])
         hints = [Body(*piece) for piece in pieces]
-        if self._choose(hints, first=True):
-            self._choose(hints, first=False)
+        noise = math.inf
+        for turn in range(_TURNS):
+            before, noise = noise, misfit.noise(misfit.residual).variance
+            if (turn > 1 and noise > _QUIETER * before) or not self._choose(hints, first=not turn):
+                break
         if self._may_add_balls() and choose_balls(misfit):
             self._follow()
 
