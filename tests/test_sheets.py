@@ -273,6 +273,16 @@ def test_a_dyke_in_a_magnetic_host_is_a_sheet(monkeypatch):
     assert body["thickness"] == pytest.approx(scene.arrays["thickness"], rel=0.2)
 
 
+@pytest.mark.parametrize("seed", [200, 201])
+def test_a_shallow_syncline_is_its_limbs_and_no_lumps(monkeypatch, seed):
+    """Free forms fit the first poorly, which hides the bends; the second by their many bumps."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    scene = importlib.import_module("sheets").make("syncline", seed)
+    result = mm.invert(scene.data, scene.susceptibility, **scene.options)
+    assert result.bodies["shape"].str.contains("sheet").all()
+    assert importlib.import_module("measures").overlap(result, scene.true) > 0.55
+
+
 def test_a_speck_does_not_become_a_vast_sheet_that_fits_sources_beyond_the_survey():
     """Two balls of 0.2 SI and 150 m radius lie under the lines, and 38 more around them."""
     rng, field, down = np.random.default_rng(0), (52_000, 60, 0), [0, 0.5, -np.sqrt(0.75)]

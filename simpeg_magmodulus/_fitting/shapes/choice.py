@@ -24,6 +24,7 @@ _NEIGHBOURS = 6  # other bodies that may deform meanwhile
 _GLANCE, _REFIT = 4, 20  # iterations to rank the solids, and to finish the best
 _RIVALS = 3  # of them
 _MOST_TRIED = 12  # forms of a group, one by one
+_MOST_BUMPS = 3000  # cells of a surface, which stand for all of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,9 +172,10 @@ class Choice:
     def _bumps(self, form: _Form) -> float:
         """Return the price of a free form's bumps, as if each cell of its surface were free."""
         if form not in self._prices:
-            model, body = self._model, cast(Body, form.of)
+            model, cells = self._model, cast(Body, form.of).surface
+            step = 1 + len(cells) // _MOST_BUMPS
             smooth = self._fitter.setting(model.residual, [_CELLS * form.modes], form.inside)
-            bumps = smooth.allow(model.project(model.columns(body.surface)))
+            bumps = step**0.5 * smooth.allow(model.project(model.columns(cells[::step])))
             gram = bumps @ bumps.T if len(bumps) < len(bumps.T) else bumps.T @ bumps
             self._prices[form] = np.linalg.slogdet(np.eye(len(gram)) + gram)[1]
         return max(self._prices[form], self._roughness)
