@@ -95,7 +95,7 @@ class Choice:
         self._settle()
         for form in self._shaped:
             self._recast(form)
-        if old := [form for form in self._shaped if _has_sheet(form)]:
+        if old := [form for form in self._shaped if _is_sheet(form)]:
             sheets, places = [cast(Member, form.of) for form in old], self._group + self._hints
             self._offer(old, grow_sheets(self._fitter, self._setting(old), places, sheets))
         self.finish()
@@ -117,7 +117,7 @@ class Choice:
 
     def _may_be_beads(self) -> bool:
         """Return whether solids leave doubt, and no one sheet has taken the bodies' place."""
-        if len(self._forms) == 1 and _has_sheet(self._forms[0]):
+        if len(self._forms) == 1 and _is_sheet(self._forms[0]):
             return False
         thin = any(member.shape.is_thin for member in self.members)
         return bool(self.free) or thin or self._room() == np.inf
@@ -270,7 +270,7 @@ def _are_thin(fitter: ShapeFit, pieces: list[Body]) -> bool:
     return thin > sum(piece.volume for piece in pieces) / 2
 
 
-def _has_sheet(form: _Form) -> bool:
+def _is_sheet(form: _Form) -> bool:
     return isinstance(form.of, Member) and isinstance(form.of.shape, Sheet)
 
 
