@@ -273,6 +273,14 @@ def test_a_dyke_in_a_magnetic_host_is_a_sheet(monkeypatch):
     assert body["thickness"] == pytest.approx(scene.arrays["thickness"], rel=0.2)
 
 
+def test_the_beads_of_one_dyke_in_a_magnetic_host_are_one_body(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    scene = importlib.import_module("sheets").make("dyke", 101, host=True)
+    result = mm.invert(scene.data, scene.susceptibility, simplify=False, **scene.options)
+    beads = ndimage.label((result.level_set > 0).reshape(result.mesh.shape_cells, order="F"))[1]
+    assert len(result.bodies) == 1 < beads
+
+
 @pytest.mark.parametrize("seed", [200, 201])
 def test_a_shallow_syncline_is_its_limbs_and_no_lumps(monkeypatch, seed):
     """Free forms fit the first poorly, which hides the bends; the second by their many bumps."""

@@ -85,6 +85,7 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
         state.memory["background"]["placed"] = best is pieces
     elif heaped:  # whose host rock only made up for what the pieces could not fit
+        del learned["whole"]
         learned["units"] = [0 * field + _regional(setting, shared, d.layout) for field, d in pairs]
         _go_to(misfit, before if bodies else state)
         keep_targets(misfit)
@@ -104,6 +105,7 @@ def _adopt_targets(
     labels = {k: label for label, k in enumerate(dict.fromkeys(leads.values()), first)}
     state.bodies.update({label: _record(misfit, setting, pieces[k]) for k, label in labels.items()})
     state.memory["background"]["targets"] = [[targets[k].cells, targets[k].filled] for k in labels]
+    state.memory["background"]["whole"] = list(labels.values())
     if setting.prior.one_direction and labels:
         state.magnetization = angles(pieces[next(iter(labels)), g.M_X : g.M_Z + 1])
     parts = [(targets[k], labels[other]) for k, other in leads.items()]

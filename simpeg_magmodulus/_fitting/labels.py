@@ -19,18 +19,20 @@ def relabel(state: LevelSetState, grid: Grid, width: float) -> None:
     """Carry the labels over to the state's present level set.
 
     Each connected piece, or its part of one kind of body, takes the label that most of its volume
-    had, unless a larger piece has taken it. A body with a shape keeps its cells, joined or not.
+    had, unless a larger piece has taken it. A body with a shape keeps its cells, joined or not, and
+    so does one that the posterior holds to be whole: cells break a thin target into beads.
     """
     before, known = state.labels, state.bodies
     counter = state.memory.setdefault("labels", {"last": 0})
     counter["last"] = max([counter["last"], *known])
     labels, bodies = np.zeros_like(before), dict[int, BodyState]()
+    whole = state.memory.get("background", {}).get("whole", ())
     for piece in separate(grid, state.level_set, width):
         for part, owners in _by_kind(grid, piece.cells, before[piece.cells], known):
             votes = np.bincount(owners, piece.filled[part] * (owners > 0))
             label = int(votes.argmax())
             body = known.get(label) or BodyState()
-            if label == 0 or (label in bodies and body.shape is None):
+            if label == 0 or (label in bodies and body.shape is None and label not in whole):
                 counter["last"] += 1
                 label, body = counter["last"], replace(body, significance=np.nan)
             labels[piece.cells[part]], bodies[label] = label, body
