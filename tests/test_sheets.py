@@ -281,6 +281,13 @@ def test_the_beads_of_one_dyke_in_a_magnetic_host_are_one_body(monkeypatch):
     assert len(result.bodies) == 1 < beads
 
 
+def test_stout_targets_do_not_give_way_to_sheets_along_the_beds(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    scene = importlib.import_module("strata").strata_scene(130)
+    result = mm.invert(scene.data, scene.susceptibility, **scene.options)
+    assert importlib.import_module("measures").score(result, scene.true).overlap > 0.3
+
+
 @pytest.mark.parametrize("seed", [200, 201])
 def test_a_shallow_syncline_is_its_limbs_and_no_lumps(monkeypatch, seed):
     """Free forms fit the first poorly, which hides the bends; the second by their many bumps."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..._numerics.levelset.bodies import Body
+from ..._numerics.levelset.bodies import Body, separate
 from ..._numerics.shapes.base import Shape
 from ..._numerics.shapes.sheets import THIN, Sheet
 from ..._numerics.shapes.solids import Solid, solids_like
@@ -52,7 +52,8 @@ class Choice:
         self._hints = [Body(h.cells, h.filled, group[0].label if group else 0) for h in hints]
         focus = np.concatenate([body.cells for body in group + hints])
         self._model = PatchModel(Jacobian(misfit), focus)
-        self._fitter, tree = ShapeFit(self._model), KDTree(_points(misfit, focus))
+        self._stoutness = _stoutness(ShapeFit(self._model), hints)
+        self._fitter, tree = ShapeFit(self._model, self._stoutness), KDTree(_points(misfit, focus))
         drilled, labels = self._fitter.limits.drilled(bodies), [body.label for body in group]
         others = [body for body in bodies if body.label not in labels]
         others.sort(key=lambda body: tree.query(body.moments(grid)[0])[0])
@@ -74,8 +75,8 @@ class Choice:
 
     def explore(self) -> None:
         """Try a solid for each body, and sheets for them all. Many bodies try the sheets first."""
-        bodies, pieces, few = self.free, self._hints, len(self._forms) <= FEW
-        thin = _are_thin(self._fitter, pieces)
+        beads, pieces = _beads(self._model.misfit, self.free), self._hints
+        few, thin = len(self._forms) <= FEW, bool(pieces) and self._stoutness < THIN
         if self._model.misfit.has_host_rock and not thin:
             return  # the posterior has chosen their forms, and cells hold those
         refused = {form: self._recast(form) for form in (list(self._forms) if few else ())}
@@ -83,8 +84,8 @@ class Choice:
         self._recast_together({form: best for form, best in refused.items() if best})
         if thin:
             self._search(pieces)
-        if len(bodies) > len(pieces) and self._may_be_beads():
-            self._search(bodies)
+        if len(beads) > len(pieces) and self._may_be_beads():
+            self._search(beads)
         left = [form for form in self._forms if isinstance(form.of, Body)]
         for form in [] if few else left[:_MOST_TRIED]:
             self._recast(form)
@@ -264,10 +265,20 @@ class Choice:
         return _Form(member, member.effect, member.modes, inside)
 
 
-def _are_thin(fitter: ShapeFit, pieces: list[Body]) -> bool:
-    """Return whether thin pieces hold most of the volume."""
-    thin = sum(piece.volume for piece in pieces if plate_like(fitter, piece).is_thin)
-    return thin > sum(piece.volume for piece in pieces) / 2
+def _beads(misfit: Misfit, bodies: list[Body]) -> list[Body]:
+    """Return the connected parts of some bodies, largest first."""
+    parts, found = separate(misfit.grid, misfit.state.level_set, misfit.map.width), []
+    for body in bodies:
+        shares = ((part, np.isin(part.cells, body.cells)) for part in parts)
+        found += [Body(p.cells[own], p.filled[own], body.label) for p, own in shares if own.any()]
+    return sorted(found, key=lambda bead: -bead.volume)
+
+
+def _stoutness(fitter: ShapeFit, pieces: list[Body]) -> float:
+    """Return the pieces' thickness over their lesser extent, as a geometric mean by volume."""
+    sizes = [plate_like(fitter, piece).geometry.size for piece in pieces]
+    ratios = np.log([thickness / min(length, width) for length, width, thickness in sizes])
+    return float(np.exp(np.average(ratios, weights=[p.volume for p in pieces]))) if pieces else 0.0
 
 
 def _is_sheet(form: _Form) -> bool:

@@ -20,6 +20,9 @@ from .limits import Limits
 
 PRESENCE = 25.0  # twice the logarithm of the prior odds against one more body, wherever it is
 _BED = 30.0  # the same against a sheet where there is host rock, whose beds it follows as readily
+# Those odds grow as the square of the `stoutness` beyond this, which is a dyke's. A sheet that fits
+# better than a stouter target has more likely left it for the beds.
+_SLENDER = 0.1
 GRADIENT_STEP = 0.05  # cells between the two sensors that stand for a gradient
 NEAREST = 0.5  # cells: quadratures get no finer for stations nearer than this
 _LEAST_MISFIT = 0.05  # of the free forms': however well a shape fits, its quadrature errs
@@ -105,10 +108,11 @@ class ShapeFit:
     The noise is known only roughly, so the misfit of a residual r of n patches is taken as
     n ln(‖r‖²/σ² + s). That is χ², up to a constant, for a fit like the present one. It discounts
     differences between poor fits, where most of r is other bodies' signal. The slack s makes up
-    for a present residual that is smaller than its noise.
+    for a present residual that is smaller than its noise. `stoutness` is the thickness, over the
+    lesser extent, of the posterior's targets in this place.
     """
 
-    def __init__(self, model: PatchModel) -> None:
+    def __init__(self, model: PatchModel, stoutness: float = 0.0) -> None:
         self.model, misfit = model, model.misfit
         self.grid, self.limits = misfit.grid, Limits(misfit.grid, misfit.state)
         step = GRADIENT_STEP * self.grid.size
@@ -123,7 +127,7 @@ class ShapeFit:
             for label in (0, *misfit.state.bodies)
         }
         self._count, now = len(model.residual), model.residual @ model.residual / model.variance
-        self._bed = _BED * misfit.has_host_rock
+        self._bed = _BED * max(stoutness / _SLENDER, 1) ** 2 * misfit.has_host_rock
         self._slack = max(self._count - now, _LEAST_MISFIT * now)
 
     def distance(self, points: np.ndarray) -> np.ndarray:
