@@ -28,7 +28,7 @@ from .significance import is_drilled
 from .state import BodyState, LevelSetState
 from .vote import confirmed
 
-_CLIMBS = 3  # the fewest in which one can be outvoted
+_CLIMBS = 5  # an odd number, for the vote. With three, one stray climb changes too much
 _PROPOSED = 4  # of the level set's bodies, the largest
 _STEP = 0.05  # cells between the points whose difference is a gradient
 
@@ -43,7 +43,7 @@ def has_pieces(misfit: Misfit) -> bool:
 def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) -> None:
     """Make the most probable targets the state's bodies, and the host rock part of its background.
 
-    Both are means over several climbs, and a target that no other climb has counts as host rock.
+    Both are means over several climbs, and a target that most of them lack counts as host rock.
     Without `births`, the bodies that there are can only change, join or go. If the ground proves
     to hold nothing but the pieces, no background is kept, and free forms that fit better stay: they
     can follow what pieces cannot. So they do in any ground if the pieces lie in heaps.
@@ -101,7 +101,7 @@ def _adopt_targets(
     grid, state, prior = misfit.grid, misfit.state, setting.prior._replace(demagnetization=False)
     pieces = np.vstack([make_pieces(prior, *point) for point in points])
     targets = {k: Body(*filling(one, grid)) for k, one in enumerate(pieces) if one[g.IS_TARGET]}
-    leads, first = confirmed(targets, owners, grid.n_cells), new_label(state)
+    leads, first = confirmed(targets, owners, len(points), grid.n_cells), new_label(state)
     labels = {k: label for label, k in enumerate(dict.fromkeys(leads.values()), first)}
     state.bodies.update({label: _record(misfit, setting, pieces[k]) for k, label in labels.items()})
     state.memory["background"]["targets"] = [[targets[k].cells, targets[k].filled] for k in labels]

@@ -5,13 +5,15 @@ import numpy as np
 from .._numerics.levelset.bodies import Body
 
 
-def confirmed(targets: dict[int, Body], climbs: np.ndarray, n_cells: int) -> dict[int, int]:
-    """Return the targets that meet another climb's, each with the one that leads in its place.
+def confirmed(
+    targets: dict[int, Body], climbs: np.ndarray, n_climbs: int, n_cells: int
+) -> dict[int, int]:
+    """Return the targets that most climbs meet, each with the one that leads in its place.
 
     `climbs` says whose each number is. The climb that shares most volume with the others leads
     wherever it has a target, and its own come first.
     """
-    wholes = np.zeros((climbs.max(initial=0) + 1, n_cells), np.float32)
+    wholes = np.zeros((n_climbs, n_cells), np.float32)
     for k, target in targets.items():
         wholes[climbs[k], target.cells] += target.filled
     volumes = wholes.sum(axis=1) + 1e-9
@@ -19,7 +21,7 @@ def confirmed(targets: dict[int, Body], climbs: np.ndarray, n_cells: int) -> dic
     support = np.sum(common / (volumes[:, None] + volumes), axis=1)
     leads: dict[int, int] = {}
     for k in sorted(targets, key=lambda k: -support[climbs[k]]):
-        if np.delete(wholes[:, targets[k].cells], climbs[k], axis=0).any():
+        if wholes[:, targets[k].cells].any(axis=1).sum() > n_climbs / 2:
             rivals = (j for j in dict.fromkeys(leads.values()) if climbs[j] != climbs[k])
             met = {k: 0.0} | {j: _common(targets[j], targets[k]) for j in rivals}
             leads[k] = max(met, key=met.__getitem__)

@@ -54,9 +54,9 @@ class SeedBodies(_Topology):
     """Starts new bodies where the residual asks for one, away from any surface.
 
     Once `FitBackground` has learned a background, a new body might be a patch of host rock. All the
-    bodies are then sought afresh, by three climbs of the posterior that `invert_posterior` samples,
-    and those that two of them find stay. If they take heaps of pieces, the present bodies that meet
-    those keep their own shapes.
+    bodies are then sought afresh, by five climbs of the posterior that `invert_posterior` samples,
+    and those that most of them find stay. If they take heaps of pieces, the present bodies that
+    meet those keep their own shapes.
 
     Parameters
     ----------
