@@ -80,8 +80,8 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     left = misfit.weighted_residual - misfit.weights * regional
     if misfit.linear.background and misfit.linear.background.is_faint(envelope, left):
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
-        pieces, thin = replace(state), bool(learned["targets"]) and are_thin(misfit)
-        rivals = [pieces] if not bodies else [before] if thin else [pieces, before]
+        pieces, lost = replace(state), bool(learned["targets"]) and not holds_targets(misfit)
+        rivals = [pieces] if not bodies else [before] if lost else [pieces, before]
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
         state.memory["background"]["placed"] = best is pieces
     elif heaped:  # whose host rock only made up for what the pieces could not fit
@@ -113,11 +113,10 @@ def _adopt_targets(
     return list(leads)
 
 
-def are_thin(misfit: Misfit) -> bool:
-    """Return whether the posterior's targets fill few cells whole. A step would break them up."""
-    targets = misfit.state.memory["background"].get("targets", ())
-    filled = np.concatenate([[], *(shares for _, shares in targets)])
-    return bool(filled[filled > 0.9].sum() <= filled.sum() / 2)
+def holds_targets(misfit: Misfit) -> bool:
+    """Return whether the posterior has targets, and the level set has a surface for each."""
+    targets, phi = misfit.state.memory["background"].get("targets", ()), misfit.state.level_set
+    return len(targets) > 0 and all(np.any(phi[cells] > 0) for cells, _ in targets)
 
 
 def strays(misfit: Misfit) -> list[Body]:

@@ -52,8 +52,8 @@ class Choice:
         self._hints = [Body(h.cells, h.filled, group[0].label if group else 0) for h in hints]
         focus = np.concatenate([body.cells for body in group + hints])
         self._model = PatchModel(Jacobian(misfit), focus)
-        self._stoutness = _stoutness(ShapeFit(self._model), hints)
-        self._fitter, tree = ShapeFit(self._model, self._stoutness), KDTree(_points(misfit, focus))
+        stoutness = _stoutness(ShapeFit(self._model), hints)
+        self._fitter, tree = ShapeFit(self._model, stoutness), KDTree(_points(misfit, focus))
         drilled, labels = self._fitter.limits.drilled(bodies), [body.label for body in group]
         others = [body for body in bodies if body.label not in labels]
         others.sort(key=lambda body: tree.query(body.moments(grid)[0])[0])
@@ -76,13 +76,11 @@ class Choice:
     def explore(self) -> None:
         """Try a solid for each body, and sheets for them all. Many bodies try the sheets first."""
         beads, pieces = _beads(self._model.misfit, self.free), self._hints
-        few, thin = len(self._forms) <= FEW, bool(pieces) and self._stoutness < THIN
-        if self._model.misfit.has_host_rock and not thin:
-            return  # the posterior has chosen their forms, and cells hold those
+        few = len(self._forms) <= FEW
         refused = {form: self._recast(form) for form in (list(self._forms) if few else ())}
         self._settle()
         self._recast_together({form: best for form, best in refused.items() if best})
-        if thin:
+        if pieces:
             self._search(pieces)
         if len(beads) > len(pieces) and self._may_be_beads():
             self._search(beads)
@@ -150,12 +148,12 @@ class Choice:
     def _stands_for(self, new: list[Member], old: list[_Form]) -> bool:
         """Return whether some shapes' field is nearer to what they replace than to nothing.
 
-        For the whole group that is its first field. Its shapes' sum may be far off, as each was
-        fitted while the others could deform.
+        For the whole group that is its pieces' field. Cells may have lost a thin one, and the sum
+        of its shapes may be far off, as each was fitted while the others could deform.
         """
         field, former = (sum(part.effect for part in parts) for parts in (new, old))
         if len(old) == len(self._forms):
-            former = self._model.residual - self._cleared
+            former = self._model.effect(self._hints)
         return bool(np.linalg.norm(field - former) < np.linalg.norm(field))
 
     def _score(self, forms: list[_Form]) -> float:
