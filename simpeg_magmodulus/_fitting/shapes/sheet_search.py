@@ -18,7 +18,8 @@ _MOST_PLATES = 10
 _ROUNDS, _PLATES_A_ROUND = 4, 2  # plates are joined and bent after every few
 _NEEDED = 100  # a member that saves this much misfit for each parameter is not tried for removal
 _PROBES = 150  # cells of the free forms at which a new plate is considered
-_GLANCE, _LOOK = 6, 25  # iterations to rank a trial, and to finish the best
+# Iterations to rank a trial, and to finish the best. Two plates gain more slowly than one slab.
+_GLANCE, _LOOK = 12, 25
 FEW = 6  # so few bodies may each be a plate of their own
 _SEED = np.array([3.0, 2.5])  # a new plate's length and width, in distances from the stations
 _LATTICE = 15  # points along each side of a sheet, to join or bend it
@@ -211,7 +212,7 @@ class _Search:
             weakest = min(fit.members, key=lambda member: self._loss(fit, member))
             if self._loss(fit, weakest) > _NEEDED * len(weakest.shape.parameters):
                 break
-            found = self._fit([m for m in fit.members if m is not weakest], 2 * _GLANCE)
+            found = self._fit([m for m in fit.members if m is not weakest])
             if found.score > fit.score:
                 break
             fit = self._fit(found.members)
