@@ -14,7 +14,7 @@ matplotlib.use("Agg")
 SLOW = {
     *("background", "bad_stations", "command", "demagnetization", "docs", "drone", "ensemble"),
     *("examples", "invert", "joint", "mesh_design", "posterior", "recovery", "rocks", "sampler"),
-    *("sheets", "stored", "tiles", "tree_and_vector"),
+    *("sheet_scenes", "sheets", "stored", "tiles", "tree_and_vector"),
 }
 
 

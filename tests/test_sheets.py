@@ -1,8 +1,6 @@
 """Shapes against independent fields, and dykes and folds from data that cells made."""
 
-import importlib
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -164,6 +162,24 @@ def test_a_dyke_thinner_than_a_cell_comes_back_whole(found):
     assert ndimage.label(found.body_labels.reshape(36, 36, 14, order="F"))[1] == 1
 
 
+@pytest.fixture(scope="module")
+def sliver_data():
+    return data_of(lambda x, y, z: dyke(x, y, z) & (np.abs(across(x, y, z)) < 3))
+
+
+def test_a_piece_with_no_surface_is_no_start_for_free_forms(sliver_data, mesh):
+    assert mm.invert(sliver_data, CHI, mesh=mesh, simplify=False).explained > 0.8
+
+
+def test_a_target_that_the_cells_lost_comes_back_as_a_sheet(sliver_data, mesh, monkeypatch):
+    """In host rock there is no second start, so here too there is none."""
+    monkeypatch.setattr("simpeg_magmodulus._workflow.level_set.barren.holds_targets", bool)
+    result = mm.invert(sliver_data, CHI, mesh=mesh)
+    assert result.history["n_bodies"].iloc[-2:].tolist() == [0, 1]
+    assert result.bodies.loc[0, ["strike", "dip"]].tolist() == pytest.approx([30, 60], abs=5)
+    assert result.bodies["thickness"][0] == pytest.approx(6, rel=0.2)
+
+
 def test_modulus_data_give_the_dyke_too(mesh):
     assert_is_the_dyke(mm.invert(data_of(dyke, "modulus"), CHI, mesh=mesh))
 
@@ -263,39 +279,6 @@ def test_a_hole_closes_a_bottom_only_if_it_passes_below_the_body(easting):
         holes["inside"] = [[top, bottom]]
     result = mm.invert(data, 0.05, mesh=mesh, **holes)
     assert result.bodies["open_below"][0] != through
-
-
-def test_a_dyke_in_a_magnetic_host_is_a_sheet(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    scene = importlib.import_module("sheets").make("dyke", 100, host=True)
-    body = mm.invert(scene.data, scene.susceptibility, **scene.options).bodies.iloc[0]
-    assert "sheet" in body["shape"]
-    assert body["thickness"] == pytest.approx(scene.arrays["thickness"], rel=0.2)
-
-
-def test_the_beads_of_one_dyke_in_a_magnetic_host_are_one_body(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    scene = importlib.import_module("sheets").make("dyke", 101, host=True)
-    result = mm.invert(scene.data, scene.susceptibility, simplify=False, **scene.options)
-    beads = ndimage.label((result.level_set > 0).reshape(result.mesh.shape_cells, order="F"))[1]
-    assert len(result.bodies) == 1 < beads
-
-
-def test_stout_targets_do_not_give_way_to_sheets_along_the_beds(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    scene = importlib.import_module("strata").strata_scene(130)
-    result = mm.invert(scene.data, scene.susceptibility, **scene.options)
-    assert importlib.import_module("measures").score(result, scene.true).overlap > 0.3
-
-
-@pytest.mark.parametrize("seed", [200, 201])
-def test_a_shallow_syncline_is_its_limbs_and_no_lumps(monkeypatch, seed):
-    """Free forms fit the first poorly, which hides the bends; the second by their many bumps."""
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    scene = importlib.import_module("sheets").make("syncline", seed)
-    result = mm.invert(scene.data, scene.susceptibility, **scene.options)
-    assert result.bodies["shape"].str.contains("sheet").all()
-    assert importlib.import_module("measures").overlap(result, scene.true) > 0.55
 
 
 def test_a_speck_does_not_become_a_vast_sheet_that_fits_sources_beyond_the_survey():
