@@ -172,7 +172,7 @@ def test_a_piece_with_no_surface_is_no_start_for_free_forms(sliver_data, mesh):
 
 
 def test_a_target_that_the_cells_lost_comes_back_as_a_sheet(sliver_data, mesh, monkeypatch):
-    """In host rock there is no second start, so here too there is none."""
+    """Without a second start from the modulus, the first step erases it."""
     monkeypatch.setattr("simpeg_magmodulus._workflow.level_set.barren.holds_targets", bool)
     result = mm.invert(sliver_data, CHI, mesh=mesh)
     assert result.history["n_bodies"].iloc[-2:].tolist() == [0, 1]

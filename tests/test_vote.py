@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from simpeg_magmodulus._fitting.vote import confirmed
+from simpeg_magmodulus._fitting.vote import confirmed, with_surface
 from simpeg_magmodulus._numerics.levelset.bodies import Body
 
 
@@ -42,3 +42,13 @@ def test_every_target_that_most_climbs_meet_has_a_leader_that_it_meets(seed, cou
     for k, leader in leads.items():
         assert leads[leader] == leader
         assert k == leader or (cells[k] & cells[leader] and climbs[k] != climbs[leader])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_faint_mean_gets_a_surface_at_its_fullest_cells_and_keeps_its_volume(seed):
+    filled = np.random.default_rng(seed).uniform(0, 0.5, 30)
+    body = with_surface(Body(np.arange(30), filled, 7))
+    assert (body.label, body.filled.max()) == (7, 1)
+    assert body.volume == pytest.approx(filled.sum())
+    assert filled[body.cells].min() > np.delete(filled, body.cells).max()
+    assert with_surface(body) is body

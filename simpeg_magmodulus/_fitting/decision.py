@@ -26,7 +26,7 @@ from .rocks import Rock
 from .shapes.adoption import adopt
 from .significance import is_drilled
 from .state import BodyState, LevelSetState
-from .vote import confirmed
+from .vote import confirmed, with_surface
 
 _CLIMBS = 5  # an odd number, for the vote. With three, one stray climb changes too much
 _PROPOSED = 4  # of the level set's bodies, the largest
@@ -91,6 +91,8 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         keep_targets(misfit)
         misfit.fit_regional()
         misfit.learn_background()
+    else:
+        _restore_surfaces(misfit)
     state.memory["background"]["heaped"] = heaped
 
 
@@ -111,6 +113,16 @@ def _adopt_targets(
     parts = [(targets[k], labels[other]) for k, other in leads.items()]
     adopt(misfit, [Body(b.cells, b.filled / len(points), label) for b, label in parts], [])
     return list(leads)
+
+
+def _restore_surfaces(misfit: Misfit) -> None:
+    """Give a surface back to each target whose leading piece has one, and whose mean has none."""
+    learned, bodies = misfit.state.memory["background"], misfit.bodies()
+    leaders = zip(learned["whole"], learned["targets"], strict=True)
+    held = [label for label, (_, filled) in leaders if filled.max() > 0.5]
+    restored = [with_surface(body) if body.label in held else body for body in bodies]
+    if restored != bodies:
+        adopt(misfit, restored, [])
 
 
 def holds_targets(misfit: Misfit) -> bool:

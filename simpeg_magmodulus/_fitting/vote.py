@@ -28,6 +28,18 @@ def confirmed(
     return leads
 
 
+def with_surface(body: Body) -> Body:
+    """Return a body that a level set can hold: if need be, its volume in its fullest cells.
+
+    The mean of climbs that differ on a target's shape may fill no cell by half.
+    """
+    if body.filled.max() > 0.5:
+        return body
+    ranks = np.argsort(np.argsort(-body.filled, kind="stable"))
+    filled = np.clip(body.volume - ranks, 0, 1)
+    return Body(body.cells[filled > 0], filled[filled > 0], body.label)
+
+
 def _common(one: Body, other: Body) -> float:
     """Return the volume that two bodies share, in cells."""
     _, here, there = np.intersect1d(one.cells, other.cells, assume_unique=True, return_indices=True)
