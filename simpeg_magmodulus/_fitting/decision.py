@@ -28,7 +28,7 @@ from .significance import is_drilled
 from .state import BodyState, LevelSetState
 from .vote import confirmed, with_surface
 
-_CLIMBS = 5  # an odd number, for the vote. With three, one stray climb changes too much
+_CLIMBS = 5  # an odd number, so that no vote is tied
 _PROPOSED = 4  # of the level set's bodies, the largest
 _STEP = 0.05  # cells between the points whose difference is a gradient
 
