@@ -17,7 +17,7 @@ from simpeg_magmodulus._fitting.posterior.likelihood import TAILS, log_likelihoo
 from simpeg_magmodulus._fitting.posterior.newborn import best_ball
 from simpeg_magmodulus._fitting.posterior.observations import TEXTURE
 from simpeg_magmodulus._fitting.posterior.polish import polish
-from simpeg_magmodulus._fitting.posterior.sampling import make_atlas, sketches_at
+from simpeg_magmodulus._fitting.posterior.sampling import make_atlas, sample, sketches_at
 from simpeg_magmodulus._fitting.posterior.state import (
     Model,
     Point,
@@ -349,3 +349,13 @@ def test_thin_cover_over_a_wide_survey_is_no_sign_of_host_rock():
     stations = np.c_[np.indices((50, 16)).reshape(2, -1).T * [60.0, 200.0], np.full(800, 40.0)]
     cover = TensorMesh([[(60, 50)], [(60, 50)], [15]], (0, 0, -15))
     assert np.median(odds_of_host(stations, cover, 0.004)) < 0.1
+
+
+@pytest.mark.parametrize("seed", [50, 51, 52])
+def test_a_moduluss_regional_does_not_take_the_place_of_plain_bodies(seed):
+    case = mm.synthetic.case(1)
+    setting = make_setting(prepare(case.data, mesh=case.mesh), case.susceptibility, 1.0, "")
+    rng, true = np.random.default_rng(seed), case.mesh.cell_volumes @ (case.true_model > 0)
+    draws = sample(setting.prior, setting.observations, point_of(), rng, lambda: None)
+    pieces = np.vstack([p.make_pieces(setting.prior, *point) for point in draws])
+    assert pieces[:, VOLUME] @ pieces[:, g.IS_TARGET] / len(draws) == pytest.approx(true, rel=0.35)

@@ -10,7 +10,7 @@ from .climb import Climb, learn
 from .moves import Atlas
 from .observations import Observations
 from .polish import polish
-from .state import Model, Point
+from .state import Model, Point, point_of
 
 ROUNDS, LATE_ROUNDS = 4, 2  # of the warm-up, with and without long jumps
 ROUND_STEPS = 1500
@@ -57,8 +57,10 @@ def sample(
     for number in range(ROUNDS + LATE_ROUNDS):
         model, variances = learn(model, observations, point, variances, draws=True)
         if number < ROUNDS:
+            first = len(model.likelihood.regional) > 0 and not len(point.rows)
+            point = _first_pieces(model, observations.places, rng) if first else point
             climb = Climb(model, point, observations.places, rng)
-            _jump_about(climb, rng, prune=number < 2)
+            _jump_about(climb, rng, prune=number < 2 and not first)
             point = climb.point
             sketches = climb.sketches + (sketches if number > ROUNDS - 2 else [])
         sketches += sketches_at(model, point)
@@ -72,14 +74,30 @@ def sample(
     return points[1:]
 
 
-def _jump_about(climb: Climb, rng: np.random.Generator, prune: bool) -> None:
-    """Add pieces until two are refused, and try to better some. `prune` first tries deaths."""
-    climb.settle(4)
-    for k in reversed(range(len(climb.point.rows) * prune)):
-        climb.death(min(k, len(climb.point.rows) - 1))
+def _first_pieces(model: Model, places: np.ndarray, rng: np.random.Generator) -> Point:
+    """Return the pieces that a modulus asks for if it has no regional.
+
+    Fitted first, that would mimic smooth anomalies, and leave a birth nothing to gain.
+    """
+    likelihood = model.likelihood._replace(regional=model.likelihood.regional[:0])
+    climb = Climb(model._replace(likelihood=likelihood), point_of(), places, rng)
+    _add_pieces(climb)
+    return climb.point
+
+
+def _add_pieces(climb: Climb) -> None:
+    """Try births until two are refused."""
     refusals = 0
     while refusals < 2:
         refusals += not climb.birth()
+
+
+def _jump_about(climb: Climb, rng: np.random.Generator, prune: bool) -> None:
+    """Add pieces, and try to better some. `prune` first tries deaths."""
+    climb.settle(4)
+    for k in reversed(range(len(climb.point.rows) * prune)):
+        climb.death(min(k, len(climb.point.rows) - 1))
+    _add_pieces(climb)
     for jump in (climb.split, *[climb.recast, climb.flip, climb.death] * 2):
         if count := len(climb.point.rows):
             jump(int(rng.integers(count)))
