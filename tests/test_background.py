@@ -16,6 +16,7 @@ from simpeg_magmodulus._fitting.posterior import prior
 from simpeg_magmodulus._fitting.posterior.observations import Observations, Survey
 from simpeg_magmodulus._numerics.ground import covariance, vecchia
 from simpeg_magmodulus._parts.survey import layout_of
+from simpeg_magmodulus._workflow.level_set import solve
 from small import ENGINES, FIELD, Small, direction, error, prism_matrix, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simpeg_magmodulus.MagModulusWarning")
@@ -184,17 +185,35 @@ def test_one_climb_that_goes_astray_is_outvoted(ground, monkeypatch):
     assert scene.overlap(result.level_set) > 0.5
 
 
-@pytest.mark.parametrize("start", [None, "deep"])
-def test_a_horseshoe_takes_a_heap_of_pieces_and_is_left_to_the_level_set(ground, start):
+def horseshoe(ground, *others, patchy=False):
+    """Return a body that no one piece resembles, and its data. A patchy one crops out."""
     scene, parts = ground
     limbs = ((440, 1000), (440, 600)), ((440, 600), (440, 1000)), ((840, 1000), (440, 1000))
-    true = mm.synthetic.voxelize(scene.mesh, [mm.synthetic.prism(*at, (-320, -80)) for at in limbs])
-    body = mm.synthetic.make_data(scene.mesh, CHI * true, scene.stations, FIELD, kind="tmi").dclean
-    data = data_of(scene, sum(parts.values()) - parts["body"] + body)
-    result = mm.invert(data, CHI, mesh=scene.mesh, starting_model=start)
-    assert (result.history["stage"] == "modulus").any()
+    shapes = [*(mm.synthetic.prism(*at, (-320, 0 if patchy else -80)) for at in limbs), *others]
+    true, spread = mm.synthetic.voxelize(scene.mesh, shapes), 0.5 * patchy
+    chi = CHI * true * np.random.default_rng(0).lognormal(-(spread**2) / 2, spread, true.size)
+    body = mm.synthetic.make_data(scene.mesh, chi, scene.stations, FIELD, kind="tmi").dclean
+    host = (1 + 2 * patchy) * parts["host"]
+    return true, data_of(scene, body + host + parts["levels"] + parts["noise"])
+
+
+@pytest.mark.parametrize(("patchy", "start"), [(False, None), (False, "deep"), (True, None)])
+def test_a_horseshoe_is_left_to_the_level_set_if_pieces_fit_it_poorly(ground, patchy, start):
+    true, data = horseshoe(ground, patchy=patchy)
+    result = mm.invert(data, CHI, mesh=ground[0].mesh, starting_model=start)
+    assert (result.history["stage"] == "modulus").any() == (patchy or start == "deep")
     assert result.bodies["shape"].tolist() == ["free"]
     assert mm.synthetic.overlap(result.level_set, true) > 0.6
+
+
+def test_a_target_that_the_second_start_lacks_is_not_lost(ground, monkeypatch):
+    mesh, small = ground[0].mesh, mm.synthetic.prism((40, 280), (1160, 1400), (-240, -40))
+    start = np.where(horseshoe(ground, patchy=True)[0], 20.0, -20.0)
+    monkeypatch.setattr(solve, "first_model", lambda *_: (start, None))
+    result = mm.invert(horseshoe(ground, small, patchy=True)[1], CHI, mesh=mesh)
+    assert (result.history["stage"] == "modulus").any()
+    assert len(result.bodies) == 2
+    assert mm.synthetic.overlap(result.body_labels == 2, mm.synthetic.voxelize(mesh, [small])) > 0.4
 
 
 def test_a_broad_weak_unit_is_background_though_its_anomaly_is_strong(ground):

@@ -15,7 +15,6 @@ from .._numerics.ground.covariance import (
 from .._numerics.ground.vecchia import whitener
 from .channel import Channel
 
-_FAINT = 0.05  # of the pieces' field: about what they, and then their cells, fail to match
 _PATCH_DEPTH = 1.0  # a mean over a patch is like a reading this many of its radii higher
 
 
@@ -109,12 +108,19 @@ class Background:
             parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
         return sum(parts, sp.diags(white, format="csr"))
 
-    def is_faint(self, envelope: np.ndarray, residual: np.ndarray) -> bool:
-        """Return whether it is no more than the texture of rock whose field has this strength.
+    @property
+    def texture(self) -> float:
+        """The share of their field that the bodies fail to match, in the worst channel."""
+        parts = (variances[terms.textures].sum() for _, terms, variances in self._active)
+        return float(np.sqrt(max(parts, default=0)))
+
+    def share_of(self, envelope: np.ndarray, residual: np.ndarray) -> float:
+        """Return its field over that of pieces with this strength, in the channel where it is most.
 
         What pieces fail to match lies over them, so it is no larger than the weighted `residual`
-        shows where their field is weak.
+        shows where their field is weak. Errors in position count wherever they lie.
         """
+        share = 0.0
         for channel, terms, variances in self._active:
             own, used = envelope[channel.data], terms.weights > 0
             away = used & (own <= np.median(own[used]))
@@ -122,9 +128,10 @@ class Background:
                 residual[channel.data][away] / terms.weights[away], scale="normal"
             )
             size = min(variances[LEVEL : terms.layers.stop].sum(), scatter**2)
-            if terms.slips is not None or size >= _FAINT**2 * np.mean(own**2):
-                return False
-        return True
+            if terms.slips is not None:
+                size += variances[terms.positions].sum() * np.mean(terms.slips.sizes**2)
+            share = max(share, float(np.sqrt(size / np.mean(own**2)) if own.any() else np.inf))
+        return share
 
     def correlated_part(self, residual: np.ndarray) -> np.ndarray:
         """Return the most probable background in a weighted residual: all but its white part.

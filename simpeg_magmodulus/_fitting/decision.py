@@ -1,5 +1,6 @@
 """Deciding what is a body, what is a unit of host rock and what is background, by the posterior."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,14 +12,14 @@ from .._numerics.pieces import geometry as g
 from .._numerics.pieces.field import field_at
 from .._numerics.pieces.filling import filling
 from .._numerics.sensitivity.geometry import angles
+from .background import Background
 from .directions import UNKNOWN, vector_of
 from .gravity import GravityForward
 from .labels import new_label
 from .layout import Layout
 from .misfit import Misfit
 from .posterior.ascent import ascend
-from .posterior.climb import is_heaped
-from .posterior.observations import Survey
+from .posterior.observations import TEXTURE, Survey
 from .posterior.prior import REGIONAL, make_pieces
 from .posterior.setting import Known, Setting, row_like, setting_of
 from .posterior.state import Point
@@ -29,6 +30,7 @@ from .state import BodyState, LevelSetState
 from .vote import confirmed, with_surface
 
 _CLIMBS = 5  # an odd number, so that no vote is tied
+_FAINT = 0.05  # of the pieces' field: about what they, and then their cells, fail to match
 _PROPOSED = 4  # of the level set's bodies, the largest
 _STEP = 0.05  # cells between the points whose difference is a gradient
 
@@ -46,7 +48,7 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     Both are means over several climbs, and a target that most of them lack counts as host rock.
     Without `births`, the bodies that there are can only change, join or go. If the ground proves
     to hold nothing but the pieces, no background is kept, and free forms that fit better stay: they
-    can follow what pieces cannot. So they do in any ground if the pieces lie in heaps.
+    can follow what pieces cannot. So they do where pieces fit poorly and the ground adds little.
     """
     grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
     bodies = misfit.bodies()[: _PROPOSED if births else None]
@@ -59,7 +61,7 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     seeds = np.random.SeedSequence(seed).generate_state(_CLIMBS)
     points = each(lambda own: ascend(setting, rows, own, births, significance), seeds)
     climbs = [make_pieces(setting.prior, *point) for point in points]
-    heaped, learned = is_heaped(climbs, setting.observations.places), state.memory["background"]
+    learned = state.memory["background"]
     owners = np.repeat(np.arange(len(points)), list(map(len, climbs)))
     kept = _adopt_targets(misfit, setting, points, owners)
     # Unlike vectors can give one modulus, and their mean does not. So there the leader's stand.
@@ -78,13 +80,18 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         [d.layout.measure(d.field + d.ground) - d.layout.measure(d.field + f) for f, d in pairs]
     )
     left = misfit.weighted_residual - misfit.weights * regional
-    if misfit.linear.background and misfit.linear.background.is_faint(envelope, left):
+    background = misfit.linear.background or Background([], 0)
+    share = background.share_of(envelope, left)
+    quiet = share < _FAINT  # and then its field, too, is only what the pieces fail to match
+    missed = math.hypot(background.texture, share if quiet else 0)
+    overruled = missed > TEXTURE[0] and share < TEXTURE[1]
+    if quiet:
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
         pieces, lost = replace(state), bool(learned["targets"]) and not holds_targets(misfit)
         rivals = [pieces] if not bodies else [before] if lost else [pieces, before]
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
         state.memory["background"]["placed"] = best is pieces
-    elif heaped:  # whose host rock only made up for what the pieces could not fit
+    elif overruled:  # their host rock may only have made up for what they could not fit
         del learned["whole"]
         learned["units"] = [0 * field + _regional(setting, shared, d.layout) for field, d in pairs]
         _go_to(misfit, before if bodies else state)
@@ -93,7 +100,7 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         misfit.learn_background()
     else:
         _restore_surfaces(misfit)
-    state.memory["background"]["heaped"] = heaped
+    state.memory["background"]["overruled"] = overruled
 
 
 def _adopt_targets(
@@ -139,9 +146,19 @@ def strays(misfit: Misfit) -> list[Body]:
 
 
 def keep_targets(misfit: Misfit) -> None:
-    """Remove the `strays` that no hole has met."""
-    gone = [body.label for body in strays(misfit) if not is_drilled(misfit, body)]
-    adopt(misfit, [body for body in misfit.bodies() if body.label not in gone], [])
+    """Remove the `strays` that no hole has met, and add the targets that no body stands for.
+
+    A body that is nearer to a target than any station is shares its anomaly.
+    """
+    state, gone = misfit.state, [b.label for b in strays(misfit) if not is_drilled(misfit, b)]
+    grid, bodies = misfit.grid, [body for body in misfit.bodies() if body.label not in gone]
+    for cells, filled in state.memory["background"]["targets"]:
+        centre = filled @ grid.centres(cells) / filled.sum()
+        others = misfit.places, *(grid.centres(body.cells) for body in bodies)
+        if np.argmin([np.linalg.norm(at - centre, axis=1).min() for at in others]) == 0:
+            state.bodies[label := new_label(state)] = BodyState()
+            bodies.append(Body(cells, filled, label))
+    adopt(misfit, bodies, [])
 
 
 def _go_to(misfit: Misfit, state: LevelSetState) -> float:

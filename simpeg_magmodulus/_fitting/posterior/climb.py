@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 from scipy import special
-from scipy.sparse.csgraph import connected_components
 
 from ..._numerics.pieces import geometry as g
 from . import prior as p
@@ -20,7 +19,6 @@ from .state import Model, Point, filled, total_field
 _STEPS = 12  # of each polish
 _SKETCHED = -6.0  # the least gain of a jump whose pieces are worth proposing again
 _NEAR = 0.7  # of their depths and widths: pieces that are nearer share one anomaly
-_PAIR = 2  # pieces: the most that one jump can rearrange. More that share an anomaly are a heap
 
 
 def learn(
@@ -184,19 +182,6 @@ def _gaps(pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
     sizes = pieces[:, g.LENGTH] / 2 + depths
     middles = np.linalg.norm(pieces[:, None, :2] - pieces[:, :2], axis=2) / (sizes[:, None] + sizes)
     return np.minimum(middles, 2 * apart / np.abs(depths[:, None] + depths))
-
-
-def is_heaped(climbs: list[np.ndarray], places: np.ndarray) -> bool:
-    """Return whether targets lie in heaps or chains, on average over their volume and the climbs.
-
-    Such a body is none of the family. Many heaps fit it alike, so even their mean says little.
-    """
-    excess = 0.0
-    for pieces in climbs:
-        targets = pieces[pieces[:, g.IS_TARGET] > 0]
-        heaps = connected_components(_gaps(targets, places) < _NEAR)[1]
-        excess += targets[:, g.VOLUME] @ (np.bincount(heaps)[heaps] - _PAIR)
-    return bool(excess > 0)
 
 
 def holding(moments: np.ndarray, volume: float) -> np.ndarray:

@@ -29,7 +29,7 @@ _LARGE_BODY = 1000  # cells: beyond this it falls as the area grows, or a shape 
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
 # Against a background the bodies start from the posterior's peak. Later epochs fit the background.
-# Free forms that stand for heaps of pieces have their whole way to go.
+# Free forms that overrule the pieces have their whole way to go.
 _BACKGROUND_EPOCHS = 8, 32
 
 #: The β last given to each inverse problem, which a second run must not take for the user's.
@@ -184,7 +184,7 @@ class StopWhenSteady(LevelSetDirective):
 
     It waits while β more than halves between looks, because a lower β may free the shape again.
     Against a learned background it stops 8 epochs after that was first learned, or 32 if the
-    posterior's pieces lay in heaps and were no start for the bodies.
+    posterior's pieces fitted so poorly that they were no start for the bodies.
 
     Parameters
     ----------
@@ -220,11 +220,8 @@ class StopWhenSteady(LevelSetDirective):
         steady = (
             last is not None and undisturbed and level and moved_share(last, filled) < self.change
         )
-        age, heaped = (
-            opt.misfit.background_age,
-            self.state.memory.get("background", {}).get("heaped"),
-        )
-        most = _BACKGROUND_EPOCHS[bool(heaped)]
+        age = opt.misfit.background_age
+        most = _BACKGROUND_EPOCHS[self.state.memory.get("background", {}).get("overruled", False)]
         if (steady and not opt.misfit.awaits_background) if age < 0 else age >= most:
             opt.stopNextIteration = True
 

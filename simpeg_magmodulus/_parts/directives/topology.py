@@ -55,8 +55,8 @@ class SeedBodies(_Topology):
 
     Once `FitBackground` has learned a background, a new body might be a patch of host rock. All the
     bodies are then sought afresh, by five climbs of the posterior that `invert_posterior` samples,
-    and those that most of them find stay. If they take heaps of pieces, the present bodies that
-    meet those keep their own shapes.
+    and those that most of them find stay. If pieces fit them poorly in weak ground, the
+    present bodies that meet those keep their own shapes.
 
     Parameters
     ----------

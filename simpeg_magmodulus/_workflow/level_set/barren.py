@@ -1,8 +1,8 @@
 """Starting from barren ground, where the posterior's pieces are the first bodies.
 
 That spares the start from the modulus, which the posterior would overrule. But a piece that fills
-no cell by half has no surface to move, and a heap of pieces has no shape of its own. Such a run
-ends at once, and leaves what it found to another.
+no cell by half has no surface to move, and pieces that fit poorly in weak ground are no guide
+to a shape. Such a run ends at once, and leaves what it found to another.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from ..._parts.directives.base import LevelSetDirective, Turn, acts_at
 from ..._parts.survey import layout_of
 from ..inputs.problem import Problem
 
-_RECALLED = "targets", "heaped", "units"
+_RECALLED = "targets", "overruled", "units"
 
 
 def may_start_barren(problem: Problem, start: np.ndarray | str) -> bool:
@@ -31,14 +31,14 @@ class NoStartError(Exception):
 
 @acts_at(Turn.STOP)
 class RequireStart(LevelSetDirective):
-    """Ends a run after its first epoch, if the pieces are heaped, or lost in quiet ground."""
+    """Ends a run after its first epoch, if the pieces are overruled, or lost in quiet ground."""
 
     def endIter(self) -> None:
         """Look at what the posterior found."""
         if self.state.epoch > 1:
             return
         found = self.state.memory["background"]
-        if found.get("heaped") or not (self._misfit.is_decided or holds_targets(self._misfit)):
+        if found.get("overruled") or not (self._misfit.is_decided or holds_targets(self._misfit)):
             raise NoStartError({key: found[key] for key in _RECALLED if key in found})
 
 
