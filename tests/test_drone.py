@@ -3,11 +3,12 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
 import simpeg_magmodulus as mm
-from flights import FIELD, flight, unit, write_flight
+from flights import FIELD, anomaly, flight, unit, write_flight
 from simpeg_magmodulus._fitting.channel import Channel
 from simpeg_magmodulus._numerics.boreholes import downhole
 from simpeg_magmodulus._numerics.ground.positions import Slips
@@ -52,6 +53,30 @@ def test_errors_in_position_are_learned_from_the_readings(read, error):
 def test_positions_that_are_only_rounded_have_no_errors(read, digits):
     table = flight(STRONG, error=0).round({"x": digits, "y": digits})
     assert channel_of(read(table)).position_errors is None
+
+
+def over_dykes(strike, error):
+    """Return lines a metre apart over two dykes, which run so many degrees from them."""
+    rng = np.random.default_rng(0)
+    x, y = np.meshgrid(np.arange(0, 40.1, 0.4), np.arange(0, 40.1, 1.0))
+    x[1::2] = x[1::2, ::-1]
+    stations, turn = np.c_[x.ravel(), y.ravel(), np.ones(x.size)], np.exp(1j * np.radians(strike))
+    along, across, z = np.meshgrid(np.arange(-60, 60, 0.5), [0, 4.6], -np.arange(0.4, 8, 1))
+    plan = (20 + 20j + turn * (along + 1j * across)).ravel()
+    moments = np.tile(0.5 * unit(*FIELD[1:]), (len(plan), 1))
+    true = stations + error * rng.normal(size=stations.shape) * [1, 1, 0]
+    values = anomaly(true, np.c_[plan.real, plan.imag, z.ravel(), moments])
+    return pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "tmi": rng.normal(values)})
+
+
+@pytest.mark.parametrize("strike", [4, 15, -22])
+def test_a_dyke_along_the_lines_is_not_taken_for_errors_in_position(read, strike):
+    assert channel_of(read(over_dykes(strike, 0))).position_errors is None
+
+
+@pytest.mark.parametrize("strike", [4, 60])
+def test_errors_in_position_are_learned_over_a_dyke(read, strike):
+    assert 0.1 < channel_of(read(over_dykes(strike, 0.2))).position_errors.size < 0.4
 
 
 def test_variances_that_were_learned_without_errors_in_position_gain_their_terms(read):

@@ -12,13 +12,13 @@ from .._numerics.ground.bad_stations import STANDS_OUT, mended, spikes
 from .._numerics.ground.covariance import (
     LEVEL,
     N_TEXTURES,
-    ROUGH,
     STATED,
     Covariance,
     azimuthal_harmonics,
 )
 from .._numerics.ground.lines import find_lines
 from .._numerics.ground.positions import PositionErrors, slips_of
+from .._numerics.ground.slip_search import find_slips
 from .._numerics.ground.vecchia import Likelihood, conditioning_sets, innovations
 from .._numerics.sensitivity.geometry import unit_vector
 from .layout import COMPONENTS, Layout
@@ -44,11 +44,6 @@ _CONTRAST = 2.0  # the background over the bodies may by chance be this many tim
 # where host rock outweighs cover, from so many predictions around; and is this share the usual one.
 _HOST_SCALE, _AROUND, _USUAL = 1.5, 50, 0.3
 _SAMPLE = 2000  # stations, for their usual spacing
-_STEEPEST = 1500  # data, from which errors in position are learned
-# Positions are always rounded, and errors of this share of the stations' height are left to the
-# bodies' texture. Larger ones need twice a background's evidence against those, because no survey's
-# strongest anomalies are Gaussian.
-_LEAST_SLIP, _SLIP_EVIDENCE = 0.01, 2 * _EVIDENCE
 
 
 @dataclass(eq=False)
@@ -97,33 +92,10 @@ class Channel:
         )
 
     def find_position_errors(self, values: np.ndarray) -> None:
-        """Learn from its own readings, with no body, whether their positions err and how much.
-
-        Any field of sources below the ground is smooth over the stations' height, however strong.
-        Readings that disagree over less, and most where the field is steep, are out of place.
-        """
+        """Learn from its own readings, with no body, whether their positions err and how much."""
         if len(values) < _FEWEST or self.layout.is_modulus or self.smooth_errors:
             return
-        terms, self.position_errors = self._unweighted, None
-        height = terms.depths[0] / _SHALLOWEST
-        slips = slips_of(self._points, values, height)
-        rows = np.sort(np.argsort(-slips.sizes, kind="stable")[:_STEEPEST])
-        ones, envelope = np.ones(len(rows)), height * slips.sizes[rows]
-        places, lines = terms.points[rows], terms.lines[rows]
-        terms = Covariance(
-            places, ones, lines, envelope, ones, terms.depths, terms.harmonics, slips.of(rows)
-        )
-        likelihood = Likelihood(
-            terms, conditioning_sets(self._points[rows]), values[rows] - np.median(values)
-        )
-        least, allowed = np.zeros(terms.n_terms), np.arange(terms.n_terms) != ROUGH  # as jitter is
-        variances, best = likelihood.maximize(None, least, allowed)
-        most = np.full(terms.n_terms, np.inf)
-        most[terms.positions] = (_LEAST_SLIP * height) ** 2
-        if np.any(variances > most) and (
-            best - likelihood.maximize(variances, least, allowed, most)[1] > _SLIP_EVIDENCE
-        ):
-            self.position_errors = PositionErrors(slips, variances[terms.positions])
+        self.position_errors = find_slips(self._unweighted, self._points, values, self._height)
 
     def beside(self, gradients: np.ndarray, rest: np.ndarray, aside: np.ndarray) -> "Channel":
         """Return a copy that knows which way part of the field slopes.
@@ -133,10 +105,8 @@ class Channel:
         """
         if self.position_errors is None:
             return self
-        other, height = copy(self), self._unweighted.depths[0] / _SHALLOWEST
-        slips = slips_of(
-            self._points, mended(self._points, rest[self.data], aside[self.data]), height
-        )
+        other, values = copy(self), mended(self._points, rest[self.data], aside[self.data])
+        slips = slips_of(self._points, values, self._height)
         slips = replace(slips, gradients=np.c_[slips.gradients, gradients[self.data]])
         other.position_errors = self.position_errors._replace(slips=slips)
         return other
@@ -203,6 +173,10 @@ class Channel:
         shares = 1 - (distances / distances[:, -1:]) ** 2 + 1e-9  # which makes the mean smooth
         local = np.average(squares[near], axis=1, weights=shares) / squares.mean()
         return np.sqrt(_USUAL + (1 - _USUAL) * local)
+
+    @property
+    def _height(self) -> float:
+        return self._unweighted.depths[0] / _SHALLOWEST
 
     @cached_property
     def _points(self) -> np.ndarray:
