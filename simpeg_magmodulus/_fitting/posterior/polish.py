@@ -18,6 +18,7 @@ _FARTHEST = 8.0  # a hopeless piece would stretch itself away beyond this, until
 _BEND = 0.5  # of a step's length, at most
 _DAMPING = 10.0, 1.0  # at first and at least, in the prior's curvature
 _STIFFENING = (0, 0.25, 0.75), (6, 1, 0.4)  # its factor, by the share of the hoped gain that came
+_LOOKS = 4  # along a step, at most
 _HOPE = 3.0  # a climb may yet gain this many times its last step's gain, or the next one's promise
 #: Gains in the log posterior that are not worth another step: of a trial, and of an answer.
 ROUGH, FINE = 0.2, 0.02
@@ -74,16 +75,29 @@ def polish(
         at.look(step)
         bend = -inverse @ (slopes @ (roots * (at.residual - residual) - step @ slopes))
         bend /= max(np.linalg.norm(bend) / (_BEND * np.linalg.norm(step) + 1e-12), 1)
-        share = 1.0
-        for _ in range(4):
-            success = (at.look(share * step + share**2 * bend) - peak.score) / (share * hoped)
-            share /= np.clip(1.5 - success, 1, 4)
-            if success > -0.5:
-                break
+        share, success = _shortened(at, step, bend, peak.score, hoped)
         at.move(share * step + share**2 * bend)
-        damping *= np.interp(share * min(max(success, 0), 1), *_STIFFENING)
+        damping *= np.interp(share * min(success, 1), *_STIFFENING)
         damping = max(damping, _DAMPING[1])
         steps, before = steps - 1, peak.score
+
+
+def _shortened(
+    at: "_Position", step: np.ndarray, bend: np.ndarray, score: float, hoped: float
+) -> tuple[float, float]:
+    """Return the share of a step to take, and the share of its hoped gain that came.
+
+    A further look counts the more, the worse the last one was, so neither has a cliff.
+    """
+    share, success, weight = 1.0, 0.0, 1.0
+    for _ in range(_LOOKS):
+        found = (at.look(share * step + share**2 * bend) - score) / (share * hoped)
+        share /= np.clip(1.5 - found, 1, 4) ** weight
+        success += weight * (max(found, 0) - success)
+        weight *= np.clip(-found, 0, 1)
+        if not weight > 0:
+            break
+    return share, success
 
 
 class _Position:

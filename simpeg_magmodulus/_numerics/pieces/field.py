@@ -43,6 +43,7 @@ BLOCK = 32  # sensors that share a rule, and the vector units
 _MOST_POINTS, _MOST_DIPOLES = 48, 3000  # along one axis, and in a piece
 _EXPONENTS = np.linspace(0, 1.4, 8)
 _DIGITS = 2.9, 3.8  # for fields and for gradients: a rule's error falls as exp(-2 × this)
+_SMOOTH_DIGITS = 4.2  # at least, in plan, if the fields must be smooth
 _RUNG = math.log(1.7)  # one rule serves distances within this ratio
 _GRAVITY = 6.6743e-3  # mGal m² for each m³ of 1 g/cc
 
@@ -81,8 +82,8 @@ class Sensors(NamedTuple):
     digits : float
         How fine the rules are.
     smooth : bool
-        Whether pieces have more layers, closer near their tops, at twice the cost. That leaves a
-        third of the error, whose ripples a chain steps over but a polish would follow.
+        Whether pieces have more layers, closer near their tops, and finer rules in plan, at three
+        times the cost. A chain steps over a rule's ripples, but a polish would follow them.
     """
 
     places: np.ndarray
@@ -131,8 +132,8 @@ def make_sensors(
 
 
 @inner
-def _count(sensors: Sensors, convergence: float) -> int:
-    return int(min(sensors.digits / convergence + 1.3, _MOST_POINTS))
+def _count(digits: float, convergence: float) -> int:
+    return int(min(digits / convergence + 1.3, _MOST_POINTS))
 
 
 @inner
@@ -162,17 +163,18 @@ def _dipoles(
     """
     run = math.hypot(like[DRIFT_X], like[DRIFT_Y]) + math.hypot(like[CURVE_X], like[CURVE_Y])
     run += (sensors.smooth + abs(like[TAPER]) / 2) * like[LENGTH]  # its ends draw in too
-    layers = _count(sensors, math.acosh(1 + distance / math.hypot(like[HEIGHT], run)))
+    layers = _count(sensors.digits, math.acosh(1 + distance / math.hypot(like[HEIGHT], run)))
     layers = min(layers + sensors.smooth, _MOST_POINTS)
     length = math.hypot(like[LENGTH], 1.5 * (abs(like[BEND]) + abs(like[TWIST])))
+    digits = max(sensors.digits, _SMOOTH_DIGITS * sensors.smooth)
     n, total, tables, heights = 0, 0.0, sensors.tables[0], sensors.tables[int(sensors.smooth)]
     for k in range(layers):
         w = _node(heights, layers, 2 * like[PROFILE], k)[0]
         down = like[HEIGHT] * (1 - w) * (above > 0)
         away = math.sqrt(distance**2 + down * (down + 2 * above)) / section_scale(like, w)
         n_u, n_v = (
-            _count(sensors, math.asinh(away / length)),
-            _count(sensors, math.asinh(away / like[WIDTH])),
+            _count(digits, math.asinh(away / length)),
+            _count(digits, math.asinh(away / like[WIDTH])),
         )
         if n + n_u * n_v > len(out):
             return -1
