@@ -80,9 +80,8 @@ class Choice:
         refused = {form: self._recast(form) for form in (list(self._forms) if few else ())}
         self._settle()
         self._recast_together({form: best for form, best in refused.items() if best})
-        if pieces:
-            self._search(pieces)
-        if len(beads) > len(pieces) and self._may_be_beads():
+        searched = pieces if pieces and self._search(pieces) else []
+        if len(beads) > len(searched) and self._may_be_beads():
             self._search(beads)
         left = [form for form in self._forms if isinstance(form.of, Body)]
         for form in [] if few else left[:_MOST_TRIED]:
@@ -213,13 +212,13 @@ class Choice:
             members = [*best.values(), *self.members]
             self._offer(old, self._fitter.run(self._setting(old), members, _REFIT))
 
-    def _search(self, starts: list[Body]) -> None:
-        """Try sheets in the place of the whole group, or of the part that they stand for."""
+    def _search(self, starts: list[Body]) -> bool:
+        """Try sheets for the group, or the part they stand for; return whether any was fitted."""
         old = list(self._forms)
         setting = self._setting(old)
         fit = find_sheets(self._fitter, setting, starts, self._room())
         if not fit.members:
-            return
+            return False
         gain = self._score(old) - fit.score
         # Each shape, the weakest first, may give way to the forms that it stands for.
         fit, place = fit._replace(members=sorted(fit.members, key=_strength)), 0
@@ -235,6 +234,7 @@ class Choice:
         if self._offer(old, fit):
             for form in self._forms[len(self._forms) - len(fit.members) :]:
                 self._recast(form)
+        return True
 
     def _prune(self) -> None:
         """Try without each form, the weakest first, but those that the posterior told from host."""

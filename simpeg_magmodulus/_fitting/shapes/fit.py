@@ -10,7 +10,7 @@ from ..._numerics.sensitivity.geometry import unit_vector
 from ..._numerics.sensitivity.masses import Gravimeters
 from ..._numerics.shapes.base import NUDGE, Shape
 from ..._numerics.shapes.dipoles import Magnet, Sensors
-from ..._numerics.shapes.sheets import Sheet
+from ..._numerics.shapes.sheets import THIN, Sheet
 from ..forward import Forward
 from ..gravity import GravityForward
 from ..misfit import Misfit
@@ -20,8 +20,8 @@ from .limits import Limits
 
 PRESENCE = 25.0  # twice the logarithm of the prior odds against one more body, wherever it is
 _BED = 30.0  # the same against a sheet where there is host rock, whose beds it follows as readily
-# Those odds grow as the square of the `stoutness` beyond this, which is a dyke's. A sheet that fits
-# better than a stouter target has more likely left it for the beds.
+# Those odds grow as the square of the `stoutness` from this, which is a dyke's, to the thickest
+# sheet's. A sheet that fits better than a stouter target has more likely left it for the beds.
 _SLENDER = 0.1
 GRADIENT_STEP = 0.05  # cells between the two sensors that stand for a gradient
 NEAREST = 0.5  # cells: quadratures get no finer for stations nearer than this
@@ -127,7 +127,9 @@ class ShapeFit:
             for label in (0, *misfit.state.bodies)
         }
         self._count, now = len(model.residual), model.residual @ model.residual / model.variance
-        self._bed = _BED * max(stoutness / _SLENDER, 1) ** 2 * misfit.has_host_rock
+        self._bed = (
+            _BED * (np.clip(stoutness, _SLENDER, THIN) / _SLENDER) ** 2 * misfit.has_host_rock
+        )
         self._slack = max(self._count - now, _LEAST_MISFIT * now)
 
     def distance(self, points: np.ndarray) -> np.ndarray:
