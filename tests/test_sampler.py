@@ -1,5 +1,7 @@
 """The pieces' fields against SimPEG's prisms, and the chain against the prior that it claims."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from discretize import TensorMesh
@@ -16,7 +18,7 @@ from simpeg_magmodulus._fitting.posterior.climb import Climb, learn
 from simpeg_magmodulus._fitting.posterior.likelihood import TAILS, log_likelihood, readings
 from simpeg_magmodulus._fitting.posterior.newborn import best_ball
 from simpeg_magmodulus._fitting.posterior.observations import TEXTURE
-from simpeg_magmodulus._fitting.posterior.polish import polish
+from simpeg_magmodulus._fitting.posterior.polish import _shortened, polish
 from simpeg_magmodulus._fitting.posterior.sampling import make_atlas, sample, sketches_at
 from simpeg_magmodulus._fitting.posterior.state import (
     Model,
@@ -78,6 +80,13 @@ def test_a_box_has_the_field_of_simpegs_prism_to_within_the_least_texture(kind):
     (piece, cell), data = box(), magnetic(kind)
     expected = prism_matrix(cell, data.survey) @ [0.1]
     assert error(predicted(setting_of(data, total_field="projected"), piece), expected) < TEXTURE[0]
+
+
+def test_a_climbs_rules_match_a_prism_within_the_noise_of_a_good_survey():
+    (piece, cell), data = box(), magnetic("bz")
+    ground, places = setting_of(data).prior.ground, STATIONS - MESH.origin
+    found = field_at(piece[None], ground, places, 1.0, False)[:, 2]
+    assert error(found, prism_matrix(cell, data.survey) @ [0.1]) < 0.001
 
 
 def test_a_box_that_rises_through_the_ground_loses_its_field_smoothly():
@@ -290,6 +299,17 @@ def test_a_tiny_change_in_the_data_hardly_moves_a_newborn_piece(small):
         rows.append([polish(model, point_of([ball]), [0], 1).point.rows[0] for ball in balls])
     # In standard deviations of the prior. The odd close call may go the other way.
     assert np.median(np.abs(np.subtract(*rows)).max(axis=1)) < 0.0012
+
+
+@settings(deadline=None, derandomize=True)
+@given(st.floats(0, 30))
+def test_the_share_of_a_step_that_a_polish_takes_has_no_cliff(curvature):
+    def taken(curvature):
+        parabola = SimpleNamespace(look=lambda step: step - curvature * step**2)
+        return _shortened(parabola, 1.0, 0.0, 0.0, 1.0)
+
+    shares = np.array([taken(curvature + k / 100) for k in range(50)])
+    assert np.abs(np.diff(shares, axis=0)).max() < 0.03
 
 
 def test_two_halves_of_a_dyke_that_meet_end_to_end_are_joined():
