@@ -10,6 +10,7 @@ from .jacobian import Jacobian
 from .octree import outline, patches_near
 
 _ROUNDINGS = 100  # by which a Hessian's diagonal is raised, so that it stays positive
+_CHUNK = 10_000  # cells whose columns are held at once
 SHAPELESS = 20  # cells: a smaller body has no shape to speak of
 
 
@@ -65,7 +66,9 @@ class PatchModel:
 
     def times(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the residual's change for several columns of changes of fill."""
-        return self.project(self.columns(cells) @ values.astype(np.float32))
+        parts = (slice(at, at + _CHUNK) for at in range(0, len(cells) or 1, _CHUNK))
+        changes = [self.columns(cells[at]) @ values[at].astype(np.float32) for at in parts]
+        return self.project(np.sum(changes, axis=0))
 
     def effect(self, bodies: list[Body]) -> np.ndarray:
         """Return the part of the residual that these bodies make."""
