@@ -167,13 +167,15 @@ def sliver_data():
     return data_of(lambda x, y, z: dyke(x, y, z) & (np.abs(across(x, y, z)) < 3))
 
 
-def test_a_piece_with_no_surface_is_no_start_for_free_forms(sliver_data, mesh):
-    assert mm.invert(sliver_data, CHI, mesh=mesh, simplify=False).explained > 0.8
+def test_a_piece_that_fills_no_cell_by_half_is_still_a_start_for_free_forms(sliver_data, mesh):
+    result = mm.invert(sliver_data, CHI, mesh=mesh, simplify=False)
+    assert result.explained > 0.8
+    assert set(result.history["stage"]) == {"tmi"}
 
 
 def test_a_target_that_the_cells_lost_comes_back_as_a_sheet(sliver_data, mesh, monkeypatch):
-    """Without a second start from the modulus, the first step erases it."""
-    monkeypatch.setattr("simpeg_magmodulus._workflow.level_set.barren.holds_targets", bool)
+    """Unless it is gathered into its fullest cells, the first step erases it."""
+    monkeypatch.setattr("simpeg_magmodulus._fitting.decision.with_surface", lambda body: body)
     result = mm.invert(sliver_data, CHI, mesh=mesh)
     assert result.history["n_bodies"].iloc[-2:].tolist() == [0, 1]
     assert result.bodies.loc[0, ["strike", "dip"]].tolist() == pytest.approx([30, 60], abs=5)

@@ -85,10 +85,13 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     quiet = share < _FAINT  # and then its field, too, is only what the pieces fail to match
     missed = math.hypot(background.texture, share if quiet else 0)
     overruled = missed > TEXTURE[0] and share < TEXTURE[1]
+    found = misfit.bodies()
+    if (whole := [with_surface(body) for body in found]) != found:
+        adopt(misfit, whole, [])
     if quiet:
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
-        pieces, lost = replace(state), bool(learned["targets"]) and not holds_targets(misfit)
-        rivals = [pieces] if not bodies else [before] if lost else [pieces, before]
+        pieces = replace(state)
+        rivals = [pieces, before] if bodies else [pieces]
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
         state.memory["background"]["placed"] = best is pieces
     elif overruled:  # their host rock may only have made up for what they could not fit
@@ -98,8 +101,6 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         keep_targets(misfit)
         misfit.fit_regional()
         misfit.learn_background()
-    else:
-        _restore_surfaces(misfit)
     state.memory["background"]["overruled"] = overruled
 
 
@@ -120,22 +121,6 @@ def _adopt_targets(
     parts = [(targets[k], labels[other]) for k, other in leads.items()]
     adopt(misfit, [Body(b.cells, b.filled / len(points), label) for b, label in parts], [])
     return list(leads)
-
-
-def _restore_surfaces(misfit: Misfit) -> None:
-    """Give a surface back to each target whose leading piece has one, and whose mean has none."""
-    learned, bodies = misfit.state.memory["background"], misfit.bodies()
-    leaders = zip(learned["whole"], learned["targets"], strict=True)
-    held = [label for label, (_, filled) in leaders if filled.max() > 0.5]
-    restored = [with_surface(body) if body.label in held else body for body in bodies]
-    if restored != bodies:
-        adopt(misfit, restored, [])
-
-
-def holds_targets(misfit: Misfit) -> bool:
-    """Return whether the posterior has targets, and the level set has a surface for each."""
-    targets, phi = misfit.state.memory["background"].get("targets", ()), misfit.state.level_set
-    return len(targets) > 0 and all(np.any(phi[cells] > 0) for cells, _ in targets)
 
 
 def strays(misfit: Misfit) -> list[Body]:

@@ -31,7 +31,7 @@ def confirmed(
 def with_surface(body: Body) -> Body:
     """Return a body that a level set can hold: if need be, its volume in its fullest cells.
 
-    The mean of climbs that differ on a target's shape may fill no cell by half.
+    A thin target may fill no cell by half, and so may the mean of climbs that differ on its shape.
     """
     if body.filled.max() > 0.5:
         return body

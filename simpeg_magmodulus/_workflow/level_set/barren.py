@@ -1,15 +1,15 @@
 """Starting from barren ground, where the posterior's pieces are the first bodies.
 
-That spares the start from the modulus, which the posterior would overrule. But a piece that fills
-no cell by half has no surface to move, and pieces that fit poorly in weak ground are no guide
-to a shape. Such a run ends at once, and leaves what it found to another.
+That spares the start from the modulus, which the posterior would overrule. But pieces that fit
+poorly in weak ground are no guide to a shape, and quiet ground may give none. Such a run ends at
+once, and leaves what it found to another.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ..._fitting.decision import holds_targets, keep_targets
+from ..._fitting.decision import keep_targets
 from ..._parts.directives.base import LevelSetDirective, Turn, acts_at
 from ..._parts.survey import layout_of
 from ..inputs.problem import Problem
@@ -31,14 +31,14 @@ class NoStartError(Exception):
 
 @acts_at(Turn.STOP)
 class RequireStart(LevelSetDirective):
-    """Ends a run after its first epoch, if the pieces are overruled, or lost in quiet ground."""
+    """Ends a run after its first epoch, if the pieces are overruled, or quiet ground has none."""
 
     def endIter(self) -> None:
         """Look at what the posterior found."""
         if self.state.epoch > 1:
             return
         found = self.state.memory["background"]
-        if found.get("overruled") or not (self._misfit.is_decided or holds_targets(self._misfit)):
+        if found.get("overruled") or not (self._misfit.is_decided or found.get("targets")):
             raise NoStartError({key: found[key] for key in _RECALLED if key in found})
 
 
