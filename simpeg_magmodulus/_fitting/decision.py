@@ -85,10 +85,8 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     quiet = share < _FAINT  # and then its field, too, is only what the pieces fail to match
     missed = math.hypot(background.texture, share if quiet else 0)
     overruled = missed > TEXTURE[0] and share < TEXTURE[1]
-    found = misfit.bodies()
-    if (whole := [with_surface(body) for body in found]) != found:
-        adopt(misfit, whole, [])
     if quiet:
+        _gather(misfit, learned["whole"])
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
         pieces = replace(state)
         rivals = [pieces, before] if bodies else [pieces]
@@ -101,6 +99,9 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         keep_targets(misfit)
         misfit.fit_regional()
         misfit.learn_background()
+    else:  # a thin target may be a bed, and must earn its place as a sheet
+        leaders = zip(learned["whole"], learned["targets"], strict=True)
+        _gather(misfit, [label for label, (_, filled) in leaders if filled.max() > 0.5])
     state.memory["background"]["overruled"] = overruled
 
 
@@ -121,6 +122,14 @@ def _adopt_targets(
     parts = [(targets[k], labels[other]) for k, other in leads.items()]
     adopt(misfit, [Body(b.cells, b.filled / len(points), label) for b, label in parts], [])
     return list(leads)
+
+
+def _gather(misfit: Misfit, labels: list[int]) -> None:
+    """Give each of these bodies a surface, if it has none."""
+    bodies = misfit.bodies()
+    gathered = [with_surface(body) if body.label in labels else body for body in bodies]
+    if gathered != bodies:
+        adopt(misfit, gathered, [])
 
 
 def strays(misfit: Misfit) -> list[Body]:
