@@ -19,6 +19,7 @@ from simpeg_magmodulus._fitting.posterior.likelihood import TAILS, log_likelihoo
 from simpeg_magmodulus._fitting.posterior.newborn import best_ball
 from simpeg_magmodulus._fitting.posterior.observations import TEXTURE
 from simpeg_magmodulus._fitting.posterior.polish import _shortened, polish
+from simpeg_magmodulus._fitting.posterior.regional import regional_size, sized
 from simpeg_magmodulus._fitting.posterior.sampling import make_atlas, sample, sketches_at
 from simpeg_magmodulus._fitting.posterior.state import (
     Model,
@@ -38,7 +39,7 @@ from simpeg_magmodulus._workflow.inputs.material import check_material
 from simpeg_magmodulus._workflow.inputs.problem import prepare
 from simpeg_magmodulus._workflow.posterior.invert import prepare_posterior
 from simpeg_magmodulus._workflow.posterior.model import make_setting
-from small import FIELD, direction, error, prism_matrix, survey_of
+from small import FIELD, XYZ, direction, error, prism_matrix, survey_of
 
 MESH = TensorMesh([[(25, 40)], [(25, 40)], [(25, 20)]], (0, 0, -500))
 STATIONS = np.c_[np.indices((8, 8)).reshape(2, -1).T * 130.0 + 45, np.full(64, 40.0)]
@@ -369,6 +370,31 @@ def test_thin_cover_over_a_wide_survey_is_no_sign_of_host_rock():
     stations = np.c_[np.indices((50, 16)).reshape(2, -1).T * [60.0, 200.0], np.full(800, 40.0)]
     cover = TensorMesh([[(60, 50)], [(60, 50)], [15]], (0, 0, -15))
     assert np.median(odds_of_host(stations, cover, 0.004)) < 0.1
+
+
+@pytest.mark.parametrize("true", [0.1, 0.4])
+@pytest.mark.parametrize("old", [0.05, 1.0])
+def test_the_size_of_a_moduluss_regional_is_found_whatever_it_was_taken_to_be(true, old):
+    """The state is a draw, so it is far from the peak in all that the data do not fix."""
+    (piece, cell), found = box(), []
+    body = prism_matrix(cell, survey_of([magnetics.Point(STATIONS, XYZ)])) @ [0.1]
+    body, survey = body.reshape(-1, 3), survey_of([mm.ModulusReceiver(STATIONS)])
+
+    def setting(field):
+        return setting_of(Data(survey, np.linalg.norm(field, axis=1), noise_floor=1.0))
+
+    parts = np.array(list(setting(body).observations.regional(STATIONS - MESH.origin)))
+    for rng in map(np.random.default_rng, range(5)):
+        regional = np.tensordot(rng.normal(0, true, len(parts)), parts, 1)
+        made = setting(body + regional + rng.normal(size=body.shape))
+        row = p.coordinates_of(made.prior, piece[:3], np.diag([200, 60, 100]) ** 2 / 3)
+        model = Model(made.prior, made.observations.plain)
+        peak = polish(sized(model, old), point_of([row]), [0, -1], 40)
+        spread = np.linalg.cholesky(np.linalg.inv(peak.curvature[-p.N_SHARED :, -p.N_SHARED :]))
+        shared = peak.point.shared + spread @ rng.standard_normal(p.N_SHARED)
+        unit = next(made.observations.regional(STATIONS))[0, 0] / parts[0, 0, 0]
+        found.append(unit * regional_size(model, peak.point._replace(shared=shared), old))
+    assert np.median(found) == pytest.approx(true, rel=0.5)
 
 
 @pytest.mark.parametrize("seed", [50, 51, 52])

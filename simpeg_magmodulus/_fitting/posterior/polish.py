@@ -25,10 +25,11 @@ ROUGH, FINE = 0.2, 0.02
 
 
 class Peak(NamedTuple):
-    """A state, its log posterior, and the curvature of that in the coordinates that were free."""
+    """A state, its log posterior, and minus the derivatives of that in the free coordinates."""
 
     point: Point
     score: float
+    slope: np.ndarray
     curvature: np.ndarray
 
     @property
@@ -59,10 +60,12 @@ def polish(
         slopes, pulls = _differences(trials, at.slots, at.shared, at.pairs[at.moving])
         slopes *= (roots := np.sqrt(precisions(residual)))
         curvature[moving] += slopes @ slopes.T
-        peak = Peak(Point(at.slots.rows.copy(), at.shared), at.score, curvature)
+        slope, hessian = slopes @ (roots * residual) + at.values - pulls, curvature[moving]
+        every = np.zeros(len(at.pairs))
+        every[at.moving] = slope
+        peak = Peak(Point(at.slots.rows.copy(), at.shared), at.score, every, curvature)
         if steps == 0 or not len(slopes):
             return peak
-        slope, hessian = slopes @ (roots * residual) + at.values - pulls, curvature[moving]
         inverse = np.linalg.inv(hessian + damping * np.eye(len(slope)))
         step = -inverse @ slope
         pace = min(-step @ slope / least - 1, 1)

@@ -10,6 +10,7 @@ from .climb import Climb, learn
 from .moves import Atlas
 from .observations import Observations
 from .polish import polish
+from .regional import regional_size, rescaled, sized
 from .state import Model, Point, point_of
 
 ROUNDS, LATE_ROUNDS = 4, 2  # of the warm-up, with and without long jumps
@@ -54,10 +55,15 @@ def sample(
 ) -> list[Point]:
     """Return the draws of one leg from a state. It calls `tick` after each of `TICKS` rounds."""
     model, variances, sketches = Model(prior, observations.plain), None, list[Sketch]()
+    has_regional, size = len(model.likelihood.regional) > 0, 1.0
     for number in range(ROUNDS + LATE_ROUNDS):
         model, variances = learn(model, observations, point, variances, draws=True)
+        if has_regional and len(point.rows):
+            old, size = size, regional_size(model, point, size)
+            point = rescaled(point, old / size)
+        model = sized(model, size)
         if number < ROUNDS:
-            first = len(model.likelihood.regional) > 0 and not len(point.rows)
+            first = has_regional and not len(point.rows)
             point = _first_pieces(model, observations.places, rng) if first else point
             climb = Climb(model, point, observations.places, rng)
             _jump_about(climb, rng, prune=number < 2 and not first)
@@ -71,7 +77,7 @@ def sample(
     for _ in range(_STRETCHES):
         points += advance(model, atlas, points[-1], rng, STEPS, DRAWS // _STRETCHES)
         tick()
-    return points[1:]
+    return [rescaled(point, size) for point in points[1:]]
 
 
 def _first_pieces(model: Model, places: np.ndarray, rng: np.random.Generator) -> Point:
