@@ -18,7 +18,10 @@ _RECALLED = "targets", "overruled", "units"
 
 
 def may_start_barren(problem: Problem, start: np.ndarray | str) -> bool:
-    """Return whether pieces can do without the modulus, which helps with unknown directions."""
+    """Return whether pieces can do without the modulus, which helps with unknown directions.
+
+    Surveys that disagree leave no target, and only bodies from the modulus can then show why.
+    """
     if not isinstance(start, str) or start != "data":
         return False
     plain = not (problem.estimate or problem.others)
