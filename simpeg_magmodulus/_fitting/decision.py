@@ -1,6 +1,5 @@
 """Deciding what is a body, what is a unit of host rock and what is background, by the posterior."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from .._numerics.pieces import geometry as g
 from .._numerics.pieces.field import field_at
 from .._numerics.pieces.filling import filling
 from .._numerics.sensitivity.geometry import angles
-from .background import Background
+from .bending import beyond_bending
 from .directions import UNKNOWN, vector_of
 from .gravity import GravityForward
 from .labels import new_label
@@ -30,7 +29,6 @@ from .state import BodyState, LevelSetState
 from .vote import confirmed, with_surface
 
 _CLIMBS = 5  # an odd number, so that no vote is tied
-_FAINT = 0.05  # of the pieces' field: about what they, and then their cells, fail to match
 _PROPOSED = 4  # of the level set's bodies, the largest
 _STEP = 0.05  # cells between the points whose difference is a gradient
 
@@ -46,9 +44,9 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     """Make the most probable targets the state's bodies, and the host rock part of its background.
 
     Both are means over several climbs, and a target that most of them lack counts as host rock.
-    Without `births`, the bodies that there are can only change, join or go. If the ground proves
-    to hold nothing but the pieces, no background is kept, and free forms that fit better stay: they
-    can follow what pieces cannot. So they do where pieces fit poorly and the ground adds little.
+    Without `births`, the bodies that there are can only change, join or go. If what lies beyond
+    the targets' own misfit is white noise, free forms that fit better stay: they can follow what
+    pieces cannot. So they do where pieces fit poorly and the ground adds little.
     """
     grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
     bodies = misfit.bodies()[: _PROPOSED if births else None]
@@ -56,45 +54,29 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         row_like(setting, grid.centres(b.cells), b.filled, b.volume * grid.size**3, vector)
         for b, vector in ((body, vector_of(misfit, body)) for body in bodies)
     ]
-    state.memory["background"]["former"] = misfit.anomaly
-    before = replace(state, bodies=dict(state.bodies))
+    learned = state.memory["background"]
+    learned["former"], before = misfit.anomaly, replace(state, bodies=dict(state.bodies))
     seeds = np.random.SeedSequence(seed).generate_state(_CLIMBS)
     points = each(lambda own: ascend(setting, rows, own, births, significance), seeds)
-    climbs = [make_pieces(setting.prior, *point) for point in points]
-    learned = state.memory["background"]
-    owners = np.repeat(np.arange(len(points)), list(map(len, climbs)))
+    owners = np.repeat(np.arange(len(points)), [len(point.rows) for point in points])
     kept = _adopt_targets(misfit, setting, points, owners)
-    # Unlike vectors can give one modulus, and their mean does not. So there the leader's stand.
-    is_modulus = any(dataset.layout.is_modulus for dataset in misfit.datasets)
-    used = (owners[kept[:1]].tolist() or [0]) if is_modulus else list(range(len(points)))
-    rest = np.vstack(climbs)[np.setdiff1d(np.flatnonzero(np.isin(owners, used)), kept).astype(int)]
-    shared = np.mean([points[k].shared for k in used], axis=0)
-    pairs = [(_field(setting, rest, d.layout) / len(used), d) for d in misfit.datasets]
-    learned["units"] = [field + _regional(setting, shared, d.layout) for field, d in pairs]
-    misfit.update()
-    misfit.fit_regional()
-    misfit.learn_background()
-    envelope = np.concatenate([d.layout.envelope(d.field + field) for field, d in pairs])
-    # A modulus's regional and the deep layers can cancel, so it is no evidence of them.
-    regional = np.concatenate(
-        [d.layout.measure(d.field + d.ground) - d.layout.measure(d.field + f) for f, d in pairs]
-    )
-    left = misfit.weighted_residual - misfit.weights * regional
-    background = misfit.linear.background or Background([], 0)
-    share = background.share_of(envelope, left)
-    quiet = share < _FAINT  # and then its field, too, is only what the pieces fail to match
-    missed = math.hypot(background.texture, share if quiet else 0)
-    overruled = missed > TEXTURE[0] and share < TEXTURE[1]
-    if quiet:
+    if _leaves_white_noise(misfit):
         _gather(misfit, learned["whole"])
         state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
         pieces = replace(state)
         rivals = [pieces, before] if bodies else [pieces]
         _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
         state.memory["background"]["placed"] = best is pieces
-    elif overruled:  # their host rock may only have made up for what they could not fit
+        return
+    hosts, regionals = _units(misfit, setting, points, owners, kept)
+    learned["units"] = [host + regional for host, regional in zip(hosts, regionals, strict=True)]
+    learned["beds"] = len(set(np.delete(owners, kept))) / len(points)
+    _go_to(misfit, state)
+    misfit.learn_background()
+    learned["overruled"] = _fit_poorly(misfit, hosts)
+    if learned["overruled"]:  # their host rock may only have made up for what they could not fit
         del learned["whole"]
-        learned["units"] = [0 * field + _regional(setting, shared, d.layout) for field, d in pairs]
+        learned["units"] = regionals
         _go_to(misfit, before if bodies else state)
         keep_targets(misfit)
         misfit.fit_regional()
@@ -102,7 +84,43 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     else:  # a thin target may be a bed, and must earn its place as a sheet
         leaders = zip(learned["whole"], learned["targets"], strict=True)
         _gather(misfit, [label for label, (_, filled) in leaders if filled.max() > 0.5])
-    state.memory["background"]["overruled"] = overruled
+
+
+def _leaves_white_noise(misfit: Misfit) -> bool:
+    """Return whether the evidence finds no background, once the surfaces may bend."""
+    memory = misfit.state.memory
+    learned, memory["background"] = memory["background"], {**memory["background"], "variances": []}
+    _go_to(misfit, misfit.state)
+    misfit.learn_background(beyond_bending(misfit))
+    is_white, memory["background"] = not misfit.linear.errors.is_learned, learned
+    return is_white
+
+
+def _units(
+    misfit: Misfit, setting: Setting, points: list[Point], owners: np.ndarray, kept: list[int]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return each survey's mean field of the pieces that were not `kept`, and its regional."""
+    layouts = [dataset.layout for dataset in misfit.datasets]
+    # Unlike vectors can give one modulus, and their mean does not. So there the leader's stand.
+    is_modulus = any(layout.is_modulus for layout in layouts)
+    used = (owners[kept[:1]].tolist() or [0]) if is_modulus else list(range(len(points)))
+    pieces = np.vstack([make_pieces(setting.prior, *point) for point in points])
+    rest = pieces[np.setdiff1d(np.flatnonzero(np.isin(owners, used)), kept).astype(int)]
+    shared = np.mean([points[k].shared for k in used], axis=0)
+    hosts = [_field(setting, rest, layout) / len(used) for layout in layouts]
+    return hosts, [_regional(setting, shared, layout) for layout in layouts]
+
+
+def _fit_poorly(misfit: Misfit, hosts: list[np.ndarray]) -> bool:
+    """Return whether the pieces miss more than the least texture, in ground under the most."""
+    pairs, background = list(zip(hosts, misfit.datasets, strict=True)), misfit.linear.errors
+    envelope = np.concatenate([d.layout.envelope(d.field + host) for host, d in pairs])
+    # A modulus's regional and the deep layers can cancel, so it is no evidence of them.
+    regional = np.concatenate(
+        [d.layout.measure(d.field + d.ground) - d.layout.measure(d.field + f) for f, d in pairs]
+    )
+    share = background.share_of(envelope, misfit.weighted_residual - misfit.weights * regional)
+    return background.texture > TEXTURE[0] and share < TEXTURE[1]
 
 
 def _adopt_targets(
@@ -221,8 +239,9 @@ def _field(setting: Setting, pieces: np.ndarray, layout: Layout) -> np.ndarray:
     return field_at(pieces, setting.prior.ground, stations, step, layout.has_gradients)
 
 
-def _regional(setting: Setting, shared: np.ndarray, layout: Layout) -> np.ndarray | int:
+def _regional(setting: Setting, shared: np.ndarray, layout: Layout) -> np.ndarray:
     """Return the regional field under a modulus."""
     parts = setting.observations.regional(layout.stations - setting.origin)
     shares = shared[REGIONAL:] if layout.is_modulus else ()
-    return sum(share * part for share, part in zip(shares, parts, strict=False))
+    none = np.zeros((len(layout.stations), layout.n_channels))
+    return sum((share * part for share, part in zip(shares, parts, strict=False)), none)

@@ -34,11 +34,15 @@ class Jacobian:
 
     def times(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the residual's change for changes of fill at `cells`."""
+        return self.project(self.misfit.linear.whiten(self.weighted(cells, values)))
+
+    def weighted(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return that change in the weighted residual, neither whitened nor projected."""
         parts = [
             dot(axes, dataset.layout.spread(dataset.forward.change(cells, self._kappa * values)))
             for dataset, axes in self._each()
         ]
-        return self.project(self.misfit.linear.whiten(np.concatenate(parts)))
+        return np.concatenate(parts)
 
     def transposed(self, residual: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the transpose at `cells`."""

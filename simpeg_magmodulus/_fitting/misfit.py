@@ -114,16 +114,17 @@ class Misfit:
         if self.linear.background is not None:
             self.linear.background.follow(state.memory.setdefault("background", {}), self.weights)
 
-    def learn_background(self) -> None:
-        """Learn the background's covariance from what the bodies leave."""
+    def learn_background(self, residual: np.ndarray | None = None) -> None:
+        """Learn the background's covariance from a weighted residual: by default, the bodies'."""
         background = self.linear.background
         if background is None or not self._may_have_background():
             return
         learned, before = self.state.memory["background"], self.value
         envelope = np.concatenate([d.layout.envelope(d.rock) for d in self.datasets])
-        background.learn(learned, self.weights, self.weighted_residual, envelope)
+        residual = self.weighted_residual if residual is None else residual
+        background.learn(learned, self.weights, residual, envelope)
         if self.background_age >= _SETTLED:
-            background.localize(learned, self.weights, self.weighted_residual)
+            background.localize(learned, self.weights, residual)
         self.reweigh()
         self.fit_regional()
         if background.is_learned:
@@ -164,6 +165,11 @@ class Misfit:
     def has_host_rock(self) -> bool:
         """Whether `decide` found more in the ground than the targets."""
         return "units" in self.state.memory.get("background", {})
+
+    @property
+    def beds(self) -> float:
+        """The share of the posterior's climbs that found pieces of host rock."""
+        return self.state.memory.get("background", {}).get("beds", 0.0)
 
     @property
     def progress(self) -> float:

@@ -196,7 +196,7 @@ class Choice:
             moments = np.average(points, 0, volumes), np.cov(points.T, aweights=volumes)
         plate = plate_through(self._fitter, points, volumes, volumes.sum() / grid.size**3)
         shapes: list[Shape] = []
-        if not self._model.misfit.has_host_rock:  # which would pick a family by chance
+        if not self._model.misfit.beds:  # which would pick a family by chance
             shapes += solids_like(*moments, volumes.sum(), grid.size)
         shapes += [plate] * plate.is_thin + ([now.shape] if isinstance(now, Member) else [])
         fits = [self._fitter.run(setting, [Member(shape, now.label)], _GLANCE) for shape in shapes]

@@ -127,9 +127,7 @@ class ShapeFit:
             for label in (0, *misfit.state.bodies)
         }
         self._count, now = len(model.residual), model.residual @ model.residual / model.variance
-        self._bed = (
-            _BED * (np.clip(stoutness, _SLENDER, THIN) / _SLENDER) ** 2 * misfit.has_host_rock
-        )
+        self._bed = _BED * (np.clip(stoutness, _SLENDER, THIN) / _SLENDER) ** 2 * misfit.beds
         self._slack = max(self._count - now, _LEAST_MISFIT * now)
 
     def distance(self, points: np.ndarray) -> np.ndarray:

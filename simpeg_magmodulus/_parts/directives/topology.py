@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._basics.checks import check_count, check_positive
+from ..._fitting.bending import beyond_bending
 from ..._fitting.decision import decide, has_pieces, strays
 from ..._fitting.jacobian import Jacobian
 from ..._fitting.misfit import Misfit
@@ -100,6 +101,12 @@ class SeedBodies(_Topology):
         variance = misfit.noise(residual + scale * change).variance
         volumes = scale * volumes
         chosen = np.flatnonzero((gains > self.significance * variance) & (volumes > _LEAST_SEED))
+        if len(chosen) and "targets" in self.state.memory.get("background", {}):
+            # The bodies are in place, so a seed must explain what their surfaces could not.
+            left = jacobian.project(misfit.linear.whiten(beyond_bending(misfit)))
+            descent = np.minimum(jacobian.transposed(left, cells[chosen]), 0)
+            gains = descent**2 / jacobian.squares(cells[chosen])
+            chosen = chosen[gains > self.significance * variance]
         if not len(chosen):
             return
         phi = grid.to_array(opt.xc, -grid.limit)

@@ -14,7 +14,7 @@ from ..._parts.directives.base import LevelSetDirective, Turn, acts_at
 from ..._parts.survey import layout_of
 from ..inputs.problem import Problem
 
-_RECALLED = "targets", "overruled", "units"
+_RECALLED = "targets", "overruled", "units", "beds"
 
 
 def may_start_barren(problem: Problem, start: np.ndarray | str) -> bool:
