@@ -64,7 +64,8 @@ def test_coefficients_stay_small_if_they_must():
 def test_a_wrong_shape_passes_for_a_background_only_if_it_may_not_bend():
     rod = 90 - np.linalg.norm(MESH.cell_centers[:, ::2] - (600, -170), axis=1)
     misfit = misfit_of(rod, data_of(mm.synthetic.prism((560, 640), (0, 1200), (-320, -40))))
-    assert (left := beyond_bending(misfit)).std() < misfit.weighted_residual.std() / 10
+    left = beyond_bending(misfit)
+    assert left.std() < misfit.weighted_residual.std() / 10
     misfit.learn_background(left)
     assert not misfit.linear.errors.is_learned
     misfit.learn_background()
