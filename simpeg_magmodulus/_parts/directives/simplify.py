@@ -25,8 +25,8 @@ class SimplifyBodies(LevelSetDirective):
     fitted with a sphere, a cube, ellipsoids, prisms and a plate, and each group of neighbours with
     plates that are split, joined and bent. A form takes another's place, or a body goes, if that
     raises the evidence. Shapes stay underground and honour the drill holes. The 150 largest bodies
-    are tried, in at most 30 groups. Where the posterior told the bodies from host rock only sheets
-    are tried, and those cost the more the stouter its pieces are.
+    are tried, in at most 30 groups. Where the posterior found pieces of host rock, only sheets
+    are tried, and those cost the more the stouter its targets are.
 
     If `EstimateMagnetization` gives each body its own direction, small and dim bodies then give way
     to a ball for each compact object in the data, provided that this is more probable.
