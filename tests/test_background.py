@@ -124,19 +124,33 @@ def horseshoe(ground, *others, patchy=False):
 def test_a_horseshoe_is_left_to_the_level_set_if_pieces_fit_it_poorly(ground, patchy, start):
     true, data = horseshoe(ground, patchy=patchy)
     result = mm.invert(data, CHI, mesh=ground[0].mesh, starting_model=start)
-    assert (result.history["stage"] == "modulus").any() == (patchy or start == "deep")
+    assert ("the level set's own" in " ".join(result.assumptions)) == patchy
     assert result.bodies["shape"].tolist() == ["free"]
     assert mm.synthetic.overlap(result.level_set, true) > 0.6
 
 
-def test_a_target_that_the_second_start_lacks_is_not_lost(ground, monkeypatch):
+def test_a_target_that_the_start_from_the_modulus_lacks_is_not_lost(ground, monkeypatch):
     mesh, small = ground[0].mesh, mm.synthetic.prism((40, 280), (1160, 1400), (-240, -40))
     start = np.where(horseshoe(ground, patchy=True)[0], 20.0, -20.0)
     monkeypatch.setattr(solve, "first_model", lambda *_: (start, None))
     result = mm.invert(horseshoe(ground, small, patchy=True)[1], CHI, mesh=mesh)
-    assert (result.history["stage"] == "modulus").any()
+    assert "the level set's own" in " ".join(result.assumptions)
     assert len(result.bodies) == 2
     assert mm.synthetic.overlap(result.body_labels == 2, mm.synthetic.voxelize(mesh, [small])) > 0.4
+
+
+def test_the_bodies_do_not_jump_with_the_share_of_the_level_sets_own_shape(ground, monkeypatch):
+    true, data = horseshoe(ground, patchy=True)
+    monkeypatch.setattr(decision, "_CLIMBS", 1)
+
+    def found(share):
+        monkeypatch.setattr(decision, "own_share", lambda _: share)
+        return mm.invert(data, CHI, mesh=ground[0].mesh, simplify=False).level_set
+
+    none, little, half, whole = map(found, (0.0, 0.01, 0.5, 1.0))
+    assert mm.synthetic.overlap(little, none > 0) > 0.85 > mm.synthetic.overlap(whole, none > 0)
+    ends = min(mm.synthetic.overlap(end, true) for end in (none, whole))
+    assert mm.synthetic.overlap(half, true) > 0.9 * ends
 
 
 def test_a_broad_weak_unit_is_background_though_its_anomaly_is_strong(ground):

@@ -10,7 +10,8 @@ from simpeg.data_misfit import L2DataMisfit
 from simpeg.potential_fields import magnetics
 
 import simpeg_magmodulus as mm
-from simpeg_magmodulus._fitting.bending import beyond_bending, random_coefficients
+from simpeg_magmodulus._fitting.bending import beyond_bending, finds_background, random_coefficients
+from simpeg_magmodulus._fitting.significance import stray_price
 from simpeg_magmodulus._parts.directives.background import free_background
 from simpeg_magmodulus._parts.directives.regional import free_planes
 from simpeg_magmodulus._parts.misfits import Surveys
@@ -90,3 +91,29 @@ def test_line_levels_are_no_host_rock_so_a_box_comes_back_as_a_solid():
     assert result.bodies["shape"][0] != "free"
     assert np.corrcoef(result.regional, LEVELS)[0, 1] > 0.95
     assert mm.synthetic.overlap(result.level_set, mm.synthetic.voxelize(MESH, [BOX])) > 0.85
+
+
+@pytest.mark.parametrize("levels", [0, 1])
+def test_a_background_outlasts_the_question_only_if_there_is_one(levels):
+    misfit = misfit_of(BALL, data_of(BOX, more=levels * LEVELS))
+    misfit.learn_background()
+    before = misfit.linear.factor
+    assert finds_background(misfit) == levels == misfit.linear.errors.is_learned
+    assert abs(misfit.linear.factor - (before if levels else np.eye(X.size))).max() < 1e-12
+
+
+def test_a_stray_body_costs_more_the_more_the_ground_hides():
+    ball, prices = mm.synthetic.ellipsoid((600, 600, -190), (138,) * 3), []
+    rock = TensorMesh([[(100, 12)], [(100, 12)], [(100, 2)]], "00N")
+    chi = np.random.default_rng(0).uniform(0, 0.002, rock.n_cells)
+    host = mm.synthetic.make_data(rock, chi, STATIONS, FIELD, kind="tmi").dclean
+    for strength in 0, 1, 10:
+        misfit = misfit_of(BALL, data_of(ball, more=strength * host))
+        misfit.state.memory["background"]["targets"] = []
+        if finds_background(misfit):
+            misfit.learn_background()
+        prices.append(stray_price(misfit, 20))
+    assert prices[0] == pytest.approx(20)
+    assert 2 * prices[0] < prices[1] < prices[2] / 2
+    misfit.state.memory["background"]["beds"] = 1.0
+    assert stray_price(misfit, 20) == np.inf

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.stats import median_abs_deviation
 
 from .._numerics.ground.bad_stations import mended
 from .._numerics.ground.covariance import (
@@ -98,11 +97,21 @@ class Background:
         blurred, sharp = (np.sum((one @ weighted) ** 2) for one in (self.factor, self._of_ground))
         return float(blurred / sharp) if sharp > blurred else 1.0
 
-    def _whitener(self, positions: bool) -> sp.csr_matrix:
+    def clarity(self, weighted: np.ndarray) -> float:
+        """Return the share of an anomaly's whitened energy that the ground and positions leave it.
+
+        It is 1 in white noise.
+        """
+        clear = self._whitener(positions=False, ground=False)
+        blurred, sharp = (np.sum((one @ weighted) ** 2) for one in (self.factor, clear))
+        return float(blurred / sharp) if sharp else float(not self._active)
+
+    def _whitener(self, positions: bool, ground: bool = True) -> sp.csr_matrix:
         white, parts = np.ones(self._n), []
         for channel, covariance, variances in self._active:
             white[channel.data], variances = 0, variances.copy()
             variances[covariance.positions] *= positions
+            variances[LEVEL : covariance.layers.stop] *= ground
             own = whitener(covariance, variances, channel.sets).tocoo()
             at = channel.data[own.row], channel.data[own.col]
             parts.append(sp.csr_matrix((own.data, at), (self._n, self._n)))
@@ -113,25 +122,6 @@ class Background:
         """The share of their field that the bodies fail to match, in the worst channel."""
         parts = (variances[terms.textures].sum() for _, terms, variances in self._active)
         return float(np.sqrt(max(parts, default=0)))
-
-    def share_of(self, envelope: np.ndarray, residual: np.ndarray) -> float:
-        """Return its field over that of pieces with this strength, in the channel where it is most.
-
-        What pieces fail to match lies over them, so it is no larger than the weighted `residual`
-        shows where their field is weak. Errors in position count wherever they lie.
-        """
-        share = 0.0
-        for channel, terms, variances in self._active:
-            own, used = envelope[channel.data], terms.weights > 0
-            away = used & (own <= np.median(own[used]))
-            scatter = median_abs_deviation(
-                residual[channel.data][away] / terms.weights[away], scale="normal"
-            )
-            size = min(variances[LEVEL : terms.layers.stop].sum(), scatter**2)
-            if terms.slips is not None:
-                size += variances[terms.positions].sum() * np.mean(terms.slips.sizes**2)
-            share = max(share, float(np.sqrt(size / np.mean(own**2)) if own.any() else np.inf))
-        return share
 
     def correlated_part(self, residual: np.ndarray) -> np.ndarray:
         """Return the most probable background in a weighted residual: all but its white part.

@@ -16,6 +16,28 @@ _MOST_CELLS = 1200  # which stand for all of those
 _SIZES = np.geomspace(1e-3, 1e12, 150)  # variances of the strongest change, over the noise's
 
 
+def finds_background(misfit: Misfit) -> bool:
+    """Return whether the evidence finds more than white noise, once the surfaces may bend.
+
+    The background is left as it was if so, and otherwise is forgotten.
+    """
+    learned = misfit.state.memory["background"]
+    former = dict(learned)
+    for key in "variances", "since":
+        learned.pop(key, None)
+    misfit.reweigh()
+    misfit.fit_regional()
+    if misfit.may_have_background():
+        misfit.learn_background(beyond_bending(misfit))
+    if misfit.background_age < 0:
+        return False
+    learned.clear()
+    learned.update(former)
+    misfit.reweigh()
+    misfit.fit_regional()
+    return True
+
+
 def beyond_bending(misfit: Misfit) -> np.ndarray:
     """Return the weighted residual, less what the surfaces would most probably explain."""
     residual, around = misfit.weighted_residual, _around_surfaces(misfit)

@@ -11,22 +11,22 @@ from .._numerics.pieces import geometry as g
 from .._numerics.pieces.field import field_at
 from .._numerics.pieces.filling import filling
 from .._numerics.sensitivity.geometry import angles
-from .bending import beyond_bending
+from .bending import finds_background
+from .blending import blend, gather, own_share
 from .directions import UNKNOWN, vector_of
 from .gravity import GravityForward
 from .labels import new_label
 from .layout import Layout
 from .misfit import Misfit
 from .posterior.ascent import ascend
-from .posterior.observations import TEXTURE, Survey
+from .posterior.observations import Survey
 from .posterior.prior import REGIONAL, make_pieces
 from .posterior.setting import Known, Setting, row_like, setting_of
 from .posterior.state import Point
 from .rocks import Rock
 from .shapes.adoption import adopt
-from .significance import is_drilled
-from .state import BodyState, LevelSetState
-from .vote import confirmed, with_surface
+from .state import BodyState
+from .vote import confirmed
 
 _CLIMBS = 5  # an odd number, so that no vote is tied
 _PROPOSED = 4  # of the level set's bodies, the largest
@@ -44,56 +44,41 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     """Make the most probable targets the state's bodies, and the host rock part of its background.
 
     Both are means over several climbs, and a target that most of them lack counts as host rock.
-    Without `births`, the bodies that there are can only change, join or go. If what lies beyond
-    the targets' own misfit is white noise, free forms that fit better stay: they can follow what
-    pieces cannot. So they do where pieces fit poorly and the ground adds little.
+    Without `births`, the bodies that there are can only change, join or go. The worse the pieces
+    fit, the more those bodies keep their own shapes.
     """
-    grid, state, setting = misfit.grid, misfit.state, _setting(misfit)
-    bodies = misfit.bodies()[: _PROPOSED if births else None]
+    grid, state, setting, own = misfit.grid, misfit.state, _setting(misfit), misfit.bodies()
+    proposed = own[: _PROPOSED if births else None]
     rows = [
         row_like(setting, grid.centres(b.cells), b.filled, b.volume * grid.size**3, vector)
-        for b, vector in ((body, vector_of(misfit, body)) for body in bodies)
+        for b, vector in ((body, vector_of(misfit, body)) for body in proposed)
     ]
     learned = state.memory["background"]
-    learned["former"], before = misfit.anomaly, replace(state, bodies=dict(state.bodies))
-    seeds = np.random.SeedSequence(seed).generate_state(_CLIMBS)
-    points = each(lambda own: ascend(setting, rows, own, births, significance), seeds)
+    learned["former"], seeds = misfit.anomaly, np.random.SeedSequence(seed).generate_state(_CLIMBS)
+    points = each(lambda one: ascend(setting, rows, one, births, significance), seeds)
     owners = np.repeat(np.arange(len(points)), [len(point.rows) for point in points])
     kept = _adopt_targets(misfit, setting, points, owners)
-    if _leaves_white_noise(misfit):
-        _gather(misfit, learned["whole"])
-        state.memory["background"] = {key: learned[key] for key in ("targets", "awaited")}
-        pieces = replace(state)
-        rivals = [pieces, before] if bodies else [pieces]
-        _go_to(misfit, best := min(rivals, key=lambda rival: _go_to(misfit, rival)))
-        state.memory["background"]["placed"] = best is pieces
-        return
-    hosts, regionals = _units(misfit, setting, points, owners, kept)
-    learned["units"] = [host + regional for host, regional in zip(hosts, regionals, strict=True)]
-    learned["beds"] = len(set(np.delete(owners, kept))) / len(points)
-    _go_to(misfit, state)
-    misfit.learn_background()
-    learned["overruled"] = _fit_poorly(misfit, hosts)
-    if learned["overruled"]:  # their host rock may only have made up for what they could not fit
-        del learned["whole"]
-        learned["units"] = regionals
-        _go_to(misfit, before if bodies else state)
-        keep_targets(misfit)
-        misfit.fit_regional()
+    leaders = zip(learned["whole"], learned["targets"], strict=True)
+    stout = [label for label, (_, filled) in leaders if filled.max() > 0.5]
+    if finds_background(misfit):
+        hosts, regionals = _units(misfit, setting, points, owners, kept)
+        learned["beds"] = len(set(np.delete(owners, kept))) / len(points)
+        _take_units(misfit, hosts, regionals, 1.0)
         misfit.learn_background()
-    else:  # a thin target may be a bed, and must earn its place as a sheet
-        leaders = zip(learned["whole"], learned["targets"], strict=True)
-        _gather(misfit, [label for label, (_, filled) in leaders if filled.max() > 0.5])
+        learned["own"] = own_share(misfit)
+        _take_units(misfit, hosts, regionals, 1 - misfit.own_share)
+    gather(misfit, stout)  # a thin one may be a bed, and must earn its place as a sheet
+    blend(misfit, own)
 
 
-def _leaves_white_noise(misfit: Misfit) -> bool:
-    """Return whether the evidence finds no background, once the surfaces may bend."""
-    memory = misfit.state.memory
-    learned, memory["background"] = memory["background"], {**memory["background"], "variances": []}
-    _go_to(misfit, misfit.state)
-    misfit.learn_background(beyond_bending(misfit))
-    is_white, memory["background"] = not misfit.linear.errors.is_learned, learned
-    return is_white
+def _take_units(
+    misfit: Misfit, hosts: list[np.ndarray], regionals: list[np.ndarray], share: float
+) -> None:
+    """Make each survey's regional, and a share of its host rock, part of the background."""
+    units = [share * host + regional for host, regional in zip(hosts, regionals, strict=True)]
+    misfit.state.memory["background"]["units"] = units
+    misfit.update()
+    misfit.fit_regional()
 
 
 def _units(
@@ -109,18 +94,6 @@ def _units(
     shared = np.mean([points[k].shared for k in used], axis=0)
     hosts = [_field(setting, rest, layout) / len(used) for layout in layouts]
     return hosts, [_regional(setting, shared, layout) for layout in layouts]
-
-
-def _fit_poorly(misfit: Misfit, hosts: list[np.ndarray]) -> bool:
-    """Return whether the pieces miss more than the least texture, in ground under the most."""
-    pairs, background = list(zip(hosts, misfit.datasets, strict=True)), misfit.linear.errors
-    envelope = np.concatenate([d.layout.envelope(d.field + host) for host, d in pairs])
-    # A modulus's regional and the deep layers can cancel, so it is no evidence of them.
-    regional = np.concatenate(
-        [d.layout.measure(d.field + d.ground) - d.layout.measure(d.field + f) for f, d in pairs]
-    )
-    share = background.share_of(envelope, misfit.weighted_residual - misfit.weights * regional)
-    return background.texture > TEXTURE[0] and share < TEXTURE[1]
 
 
 def _adopt_targets(
@@ -140,45 +113,6 @@ def _adopt_targets(
     parts = [(targets[k], labels[other]) for k, other in leads.items()]
     adopt(misfit, [Body(b.cells, b.filled / len(points), label) for b, label in parts], [])
     return list(leads)
-
-
-def _gather(misfit: Misfit, labels: list[int]) -> None:
-    """Give each of these bodies a surface, if it has none."""
-    bodies = misfit.bodies()
-    gathered = [with_surface(body) if body.label in labels else body for body in bodies]
-    if gathered != bodies:
-        adopt(misfit, gathered, [])
-
-
-def strays(misfit: Misfit) -> list[Body]:
-    """Return the bodies that meet none of the posterior's targets."""
-    targets = misfit.state.memory["background"]["targets"]
-    cells = np.concatenate([np.zeros(0, int), *(cells for cells, _ in targets)])
-    return [body for body in misfit.bodies() if not np.isin(body.cells, cells).any()]
-
-
-def keep_targets(misfit: Misfit) -> None:
-    """Remove the `strays` that no hole has met, and add the targets that no body stands for.
-
-    A body that is nearer to a target than any station is shares its anomaly.
-    """
-    state, gone = misfit.state, [b.label for b in strays(misfit) if not is_drilled(misfit, b)]
-    grid, bodies = misfit.grid, [body for body in misfit.bodies() if body.label not in gone]
-    for cells, filled in state.memory["background"]["targets"]:
-        centre = filled @ grid.centres(cells) / filled.sum()
-        others = misfit.places, *(grid.centres(body.cells) for body in bodies)
-        if np.argmin([np.linalg.norm(at - centre, axis=1).min() for at in others]) == 0:
-            state.bodies[label := new_label(state)] = BodyState()
-            bodies.append(Body(cells, filled, label))
-    adopt(misfit, bodies, [])
-
-
-def _go_to(misfit: Misfit, state: LevelSetState) -> float:
-    """Take up another state, and return the size of its residual."""
-    vars(misfit.state).update(vars(state))
-    misfit.update()
-    misfit.fit_regional()
-    return float(np.linalg.norm(misfit.weighted_residual))
 
 
 def _setting(misfit: Misfit) -> Setting:

@@ -20,13 +20,15 @@ def relabel(state: LevelSetState, grid: Grid, width: float) -> None:
 
     Each connected piece, or its part of one kind of body, takes the label that most of its volume
     had, unless a larger piece has taken it. A body with a shape keeps its cells, joined or not, and
-    so does one that the posterior holds to be whole: cells break a thin target into beads.
+    so does a target of the posterior's while a background hides whether it is whole: cells break a
+    thin one into beads.
     """
     before, known = state.labels, state.bodies
     counter = state.memory.setdefault("labels", {"last": 0})
     counter["last"] = max([counter["last"], *known])
     labels, bodies = np.zeros_like(before), dict[int, BodyState]()
-    whole = state.memory.get("background", {}).get("whole", ())
+    learned = state.memory.get("background", {})
+    whole = learned.get("whole", ()) if "since" in learned else ()
     for piece in separate(grid, state.level_set, width):
         for part, owners in _by_kind(grid, piece.cells, before[piece.cells], known):
             votes = np.bincount(owners, piece.filled[part] * (owners > 0))

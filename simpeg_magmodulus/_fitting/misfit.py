@@ -117,7 +117,7 @@ class Misfit:
     def learn_background(self, residual: np.ndarray | None = None) -> None:
         """Learn the background's covariance from a weighted residual: by default, the bodies'."""
         background = self.linear.background
-        if background is None or not self._may_have_background():
+        if background is None or not self.may_have_background():
             return
         learned, before = self.state.memory["background"], self.value
         envelope = np.concatenate([d.layout.envelope(d.rock) for d in self.datasets])
@@ -137,10 +137,10 @@ class Misfit:
     def awaits_background(self) -> bool:
         """Whether a background is still to be sought, and the residual may well hold one."""
         awaited = self.state.memory.get("background", {}).get("awaited", False)
-        return awaited and self._may_have_background()
+        return awaited and self.may_have_background()
 
-    def _may_have_background(self) -> bool:
-        """Return whether learning is worth its time."""
+    def may_have_background(self) -> bool:
+        """Return whether learning a background is worth its time."""
         return self.background_age >= 0 or any(n.coherent for n in self.noises(self.residual))
 
     @property
@@ -158,13 +158,17 @@ class Misfit:
     @property
     def keeps_volumes(self) -> bool:
         """Whether the bodies are in place: by the posterior, or against a background."""
-        placed = self.state.memory.get("background", {}).get("placed", False)
-        return placed or self.background_age >= 0
+        return "targets" in self.state.memory.get("background", {}) or self.background_age >= 0
 
     @property
     def has_host_rock(self) -> bool:
         """Whether `decide` found more in the ground than the targets."""
         return "units" in self.state.memory.get("background", {})
+
+    @property
+    def own_share(self) -> float:
+        """How much of the bodies' first shape was the level set's own, and not the pieces'."""
+        return self.state.memory.get("background", {}).get("own", 0.0)
 
     @property
     def beds(self) -> float:

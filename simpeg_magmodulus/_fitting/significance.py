@@ -17,6 +17,25 @@ def is_drilled(misfit: Misfit, body: Body) -> bool:
     return bool(np.isin(body.cells, misfit.state.inside).any())
 
 
+def strays(misfit: Misfit) -> list[Body]:
+    """Return the bodies that meet none of the posterior's targets."""
+    targets = misfit.state.memory.get("background", {}).get("targets", ())
+    cells = np.concatenate([np.zeros(0, int), *(cells for cells, _ in targets)])
+    return [body for body in misfit.bodies() if not np.isin(body.cells, cells).any()]
+
+
+def stray_price(misfit: Misfit, significance: float) -> float:
+    """Return the squared significance that a body needs, if the posterior has not found it.
+
+    It may be a patch of the ground. So the price rises as that hides more of the bodies, and
+    without bound as more of the climbs find pieces of host rock. White noise leaves it as it is.
+    """
+    trust = 1 - misfit.beds
+    if trust and "targets" in misfit.state.memory.get("background", {}):
+        trust *= misfit.linear.errors.clarity(misfit.weights * misfit.anomaly)
+    return significance / trust if trust else np.inf
+
+
 def weigh(misfit: Misfit, least: float) -> dict[int, float]:
     """Return each body's squared significance, by label, in noise variances.
 

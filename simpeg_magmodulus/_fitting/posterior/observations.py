@@ -26,7 +26,7 @@ TEXTURE = 0.03, 0.15  # the least and the most of a body's field that no piece c
 # The pieces were fitted to the same data, and hide most of their mismatch. So for the spread of
 # draws, the texture that is learned beyond the least counts this many times.
 _HIDDEN = 4.0
-_CLIMB_TEXTURE = 0.06  # the most for a climb: more would excuse poor pieces, and drown small ones
+CLIMB_TEXTURE = 0.06  # the most for a climb: more would excuse poor pieces, and drown small ones
 _NUGGET = 0.03  # of the host rock's field: the least white noise, however smooth the readings are
 # Pieces of host rock are the strong end of the background. Where its field is under this share of
 # the pieces', their odds fall in proportion; and below the second number they vanish. Only its
@@ -192,7 +192,7 @@ class Observations:
         envelope = np.linalg.norm(self._data @ bodies.transpose(0, 2, 1).reshape(-1, 3), axis=1)
         white, parts, learned = np.ones(len(residual)), [], []
         hosts = _FEW_HOSTS**2 if self._channels else 1.0
-        hidden, texture_limit = (_HIDDEN, TEXTURE[1]) if draws else (1.0, _CLIMB_TEXTURE)
+        hidden, texture_limit = (_HIDDEN, TEXTURE[1]) if draws else (1.0, CLIMB_TEXTURE)
         for k, channel in enumerate(self._channels):
             terms, own = channel.covariance(self._weights, envelope), residual[channel.data]
             least, allowed = np.zeros(terms.n_terms), np.ones(terms.n_terms, bool)

@@ -159,10 +159,14 @@ class _Search:
         return self._plate(self.filled * (self.owners == owner))
 
     def _wholes(self) -> list[Member]:
-        """Return plates for the whole group: one with its moments, one under its shallow part."""
+        """Return plates for the whole group: one with its moments, and two under its shallow part.
+
+        A free form holds only the top of a deep dyke, so the last reaches as deep as sheets do.
+        """
         whole = self._plate(self.filled)
-        size = _sheet(whole).geometry.size
-        return [whole, self._plate(self.filled / self.far**4, size)]
+        upright = self._plate(self.filled / self.far**4, _sheet(whole).geometry.size)
+        deep = _sheet(upright).deepened()
+        return [whole, upright] + [Member(deep, upright.label)] * (deep is not upright.shape)
 
     def _seeds(self, fit: Fit) -> list[Member]:
         """Return plates for the cell that best matches what a fit leaves: small, and its body's."""

@@ -89,6 +89,12 @@ class Sheet(Shape):
         bending = scales * np.clip(seen / scales, _FIRST_BEND, _MOST_BEND)
         return cls(np.r_[plate.parameters, bends], cell, (nu, nv), bending)
 
+    def deepened(self) -> Self:
+        """Return it with its top and thickness, and at least the prior's width down the dip."""
+        parameters = self.parameters.copy()
+        parameters[7] = np.log(self.cell * _WIDTH)
+        return replace(self, parameters=parameters) if parameters[7] > self.parameters[7] else self
+
     @property
     def is_bent(self) -> bool:
         """Whether it is more than a plate."""

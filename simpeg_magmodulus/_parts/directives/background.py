@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._fitting.background import Background
+from ..._fitting.bending import finds_background
 from ..._fitting.channel import Channel
 from ..._fitting.misfit import Misfit
 from ..._numerics.ground.bad_stations import mended
@@ -23,10 +24,10 @@ class FitBackground(FitRegional):
     Host rock, cover, a curved regional and a level for each line are treated as correlated noise,
     whose covariance is learned from the residual. Every step then fits the whitened data.
     `SeedBodies` and `RemoveSpecks` say which bodies stand out, which may be none, and add the
-    units of host rock that they find to the background. If the residual is
-    white, nothing is learned and nothing changes. Learning begins after 11 epochs, so that a poor
-    start can find its anomalies first, or at once if there is no body.
-    `regional` holds all that is not bodies.
+    units of host rock that they find to the background. If the residual is white once the
+    surfaces may bend, nothing is learned and nothing changes.
+    Learning begins after 11 epochs, so that a poor start can find its anomalies first, or at once
+    if there is no body. `regional` holds all that is not bodies.
 
     Parameters
     ----------
@@ -78,8 +79,9 @@ class FitBackground(FitRegional):
     def endIter(self) -> None:
         """Fit the background, and now and then learn its covariance again."""
         misfit, epoch = self._misfit, self.state.epoch
-        sought = misfit.has_host_rock or epoch in _LOOKS or not self.state.bodies
-        if sought if misfit.background_age < 0 else misfit.background_age in _RELEARNING:
+        sought = misfit.background_age < 0 and (misfit.has_host_rock or epoch in _LOOKS)
+        barren = misfit.background_age < 0 and not self.state.bodies
+        if barren or misfit.background_age in _RELEARNING or (sought and finds_background(misfit)):
             misfit.learn_background()
         self.state.memory["background"]["awaited"] = epoch < _LOOKS[0]
         super().endIter()

@@ -29,7 +29,7 @@ _LARGE_BODY = 1000  # cells: beyond this it falls as the area grows, or a shape 
 # A run is level if between looks the misfit keeps this share of itself, and β this share.
 _LEVEL_MISFIT, _LEVEL_BETA = 0.97, 0.5
 # Against a background the bodies start from the posterior's peak. Later epochs fit the background.
-# Free forms that overrule the pieces have their whole way to go.
+# The level set's own shapes have their whole way to go, and a blend of the two a part of it.
 _BACKGROUND_EPOCHS = 8, 32
 
 #: The β last given to each inverse problem, which a second run must not take for the user's.
@@ -137,7 +137,8 @@ class AdaptH1Weight(LevelSetDirective):
 
     def _to_round(self, misfit: Misfit, noise: Noise) -> float:
         factor = self.memory["factor"] ** _ROUNDING_COOLING
-        factor *= (_LARGE_BODY / max(_LARGE_BODY, _largest(misfit))) ** (2 / 3)
+        easing = 2 / 3 * (1 - misfit.own_share)  # or it would follow a texture that no piece could
+        factor *= (_LARGE_BODY / max(_LARGE_BODY, _largest(misfit))) ** easing
         return _ROUNDING_TENSION * self.tension * factor * noise.variance
 
 
@@ -183,8 +184,8 @@ class StopWhenSteady(LevelSetDirective):
     """Stops when shape and misfit no longer change. The stated uncertainties play no part.
 
     It waits while β more than halves between looks, because a lower β may free the shape again.
-    Against a learned background it stops 8 epochs after that was first learned, or 32 if the
-    posterior's pieces fitted so poorly that they were no start for the bodies.
+    Against a learned background it stops 8 epochs after that was first learned, or up to 32 the
+    more poorly the posterior's pieces fitted.
 
     Parameters
     ----------
@@ -221,7 +222,7 @@ class StopWhenSteady(LevelSetDirective):
             last is not None and undisturbed and level and moved_share(last, filled) < self.change
         )
         age = opt.misfit.background_age
-        most = _BACKGROUND_EPOCHS[self.state.memory.get("background", {}).get("overruled", False)]
+        most = np.interp(opt.misfit.own_share, (0, 1), _BACKGROUND_EPOCHS)
         if (steady and not opt.misfit.awaits_background) if age < 0 else age >= most:
             opt.stopNextIteration = True
 

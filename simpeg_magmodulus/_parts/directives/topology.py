@@ -5,10 +5,10 @@ from scipy import ndimage
 
 from ..._basics.checks import check_count, check_positive
 from ..._fitting.bending import beyond_bending
-from ..._fitting.decision import decide, has_pieces, strays
+from ..._fitting.decision import decide, has_pieces
 from ..._fitting.jacobian import Jacobian
 from ..._fitting.misfit import Misfit
-from ..._fitting.significance import is_drilled, weigh
+from ..._fitting.significance import is_drilled, stray_price, strays, weigh
 from .base import LevelSetDirective, Turn, acts_at
 
 _MOST_SEEDS = 400  # candidates a round
@@ -56,13 +56,14 @@ class SeedBodies(_Topology):
 
     Once `FitBackground` has learned a background, a new body might be a patch of host rock. All the
     bodies are then sought afresh, by five climbs of the posterior that `invert_posterior` samples,
-    and those that most of them find stay. If pieces fit them poorly in weak ground, the
-    present bodies that meet those keep their own shapes.
+    and those that most of them find stay. The more poorly pieces fit them, and the weaker the
+    ground, the more the present bodies that meet those keep their own shapes. A later seed must
+    gain the more, the more of the bodies' field the background hides.
 
     Parameters
     ----------
     significance : float, optional
-        By how many noise variances a seed must lower the misfit.
+        By how many noise variances a seed must lower the misfit, in white noise.
     every : int, optional
         Epochs between looks.
 
@@ -81,9 +82,11 @@ class SeedBodies(_Topology):
     def endIter(self) -> None:
         """Look for missing bodies."""
         opt, misfit, grid = self.opt, self._misfit, self.opt.misfit.grid
-        if self._meet_background() or misfit.is_decided:
+        if self._meet_background() or opt.iter % self.every:
             return
-        if opt.iter % self.every or self._is_last or opt.iter > _SEEDING * opt.maxIter:
+        if self._is_last or opt.iter > _SEEDING * opt.maxIter:
+            return
+        if (price := stray_price(misfit, self.significance)) == np.inf:
             return
         jacobian = Jacobian(misfit)
         residual = jacobian.project(misfit.residual)
@@ -91,7 +94,7 @@ class SeedBodies(_Topology):
         if not len(cells):
             return
         volumes = descent / jacobian.squares(cells)
-        chosen = self._distinct(cells, volumes * descent, misfit.noise(residual).white)
+        chosen = self._distinct(cells, volumes * descent, price * misfit.noise(residual).white)
         if not len(chosen):
             return
         cells, volumes, gains = cells[chosen], volumes[chosen], (volumes * descent)[chosen]
@@ -100,13 +103,13 @@ class SeedBodies(_Topology):
         scale = min(1.0, -(residual @ change) / (change @ change))
         variance = misfit.noise(residual + scale * change).variance
         volumes = scale * volumes
-        chosen = np.flatnonzero((gains > self.significance * variance) & (volumes > _LEAST_SEED))
+        chosen = np.flatnonzero((gains > price * variance) & (volumes > _LEAST_SEED))
         if len(chosen) and "targets" in self.state.memory.get("background", {}):
             # The bodies are in place, so a seed must explain what their surfaces could not.
             left = jacobian.project(misfit.linear.whiten(beyond_bending(misfit)))
             descent = np.minimum(jacobian.transposed(left, cells[chosen]), 0)
             gains = descent**2 / jacobian.squares(cells[chosen])
-            chosen = chosen[gains > self.significance * variance]
+            chosen = chosen[gains > price * variance]
         if not len(chosen):
             return
         phi = grid.to_array(opt.xc, -grid.limit)
@@ -135,14 +138,14 @@ class SeedBodies(_Topology):
         best = np.sort(peaks[np.argsort(-match[peaks])[:_MOST_SEEDS]])
         return best, descent[best]
 
-    def _distinct(self, cells: np.ndarray, gains: np.ndarray, variance: float) -> np.ndarray:
+    def _distinct(self, cells: np.ndarray, gains: np.ndarray, least: float) -> np.ndarray:
         """Return the places of the seeds worth having that lie apart from any better one."""
         points = self.opt.misfit.grid.centres(cells)
         chosen: list[int] = []
         apart = _APART * self.opt.misfit.grid.spacing.max()
         for place in np.argsort(-gains):
             distances = np.linalg.norm(points[chosen] - points[place], axis=1)
-            if gains[place] > self.significance * variance and np.all(distances > apart):
+            if gains[place] > least and np.all(distances > apart):
                 chosen.append(place)
         return np.sort(np.array(chosen, int))
 
@@ -162,14 +165,15 @@ class RemoveSpecks(_Topology):
 
     Once `FitBackground` has learned a background, the posterior that `invert_posterior` samples
     says which bodies there are. Each must be more probable than host rock in its place, the smaller
-    the more so, and a body that meets none of those goes. Otherwise a body goes if the misfit would
-    hardly rise without it, once the larger bodies have deformed to make up for it. A body that a
-    drill hole passes through stays, and so does the largest unless there is a `FitBackground`.
+    the more so. Any other body goes if the misfit would hardly rise without it, once the larger
+    bodies have deformed to make up for it: it must gain as much as a seed of `SeedBodies`. A body
+    that a drill hole passes through stays, and so does the largest unless there is a
+    `FitBackground`.
 
     Parameters
     ----------
     significance : float, optional
-        By how many noise variances a body must lower the misfit to stay.
+        By how many noise variances a body must lower the misfit to stay, in white noise.
     every : int, optional
         Epochs between looks.
 
@@ -189,12 +193,10 @@ class RemoveSpecks(_Topology):
         )
         if self._meet_background() or not due:
             return
-        if misfit.has_host_rock:  # in quiet ground the pieces were set aside
-            weak = strays(misfit)
-        else:
-            bodies = misfit.bodies()[misfit.linear.background is None :]
-            gains = self._weigh(self.significance) if bodies else {}
-            weak = [body for body in bodies if gains[body.label] < self.significance]
+        weak = strays(misfit)[misfit.linear.background is None :]
+        if weak and (price := stray_price(misfit, self.significance)) < np.inf:
+            gains = self._weigh(price)
+            weak = [body for body in weak if gains[body.label] < price]
         if needless := [body.cells for body in weak if not is_drilled(misfit, body)]:
             phi = state.level_set.copy()
             phi[np.concatenate(needless)] = -misfit.grid.limit

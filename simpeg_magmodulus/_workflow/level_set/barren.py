@@ -1,20 +1,17 @@
 """Starting from barren ground, where the posterior's pieces are the first bodies.
 
-That spares the start from the modulus, which the posterior would overrule. But pieces that fit
-poorly in weak ground are no guide to a shape, and quiet ground may give none. Such a run ends at
-once, and leaves what it found to another.
+That puts off the start from the modulus, which good pieces make needless.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from ..._fitting.decision import keep_targets
+from ..._fitting.blending import blend
+from ..._numerics.levelset.bodies import separate
 from ..._parts.directives.base import LevelSetDirective, Turn, acts_at
 from ..._parts.survey import layout_of
 from ..inputs.problem import Problem
-
-_RECALLED = "targets", "overruled", "units", "beds"
 
 
 def may_start_barren(problem: Problem, start: np.ndarray | str) -> bool:
@@ -29,33 +26,24 @@ def may_start_barren(problem: Problem, start: np.ndarray | str) -> bool:
 
 
 class NoStartError(Exception):
-    """The pieces are no start for a level set. Its argument is what the next run should know."""
+    """There is neither a body nor a background to go on from."""
 
 
-@acts_at(Turn.STOP)
-class RequireStart(LevelSetDirective):
-    """Ends a run after its first epoch, if the pieces are overruled, or quiet ground has none."""
+@acts_at(Turn.SEED)
+class BlendStart(LevelSetDirective):
+    """Makes the start from the modulus once the pieces are known, if it has any share in them."""
+
+    def __init__(self, make: Callable[[], np.ndarray]) -> None:
+        super().__init__()
+        self._make = make
 
     def endIter(self) -> None:
-        """Look at what the posterior found."""
+        """Look at what the posterior found in the first epoch."""
         if self.state.epoch > 1:
             return
-        found = self.state.memory["background"]
-        if found.get("overruled") or not (self._misfit.is_decided or found.get("targets")):
-            raise NoStartError({key: found[key] for key in _RECALLED if key in found})
-
-
-@acts_at(Turn.REGIONAL)
-class RecallPieces(LevelSetDirective):
-    """Tells a run of the pieces that were found before it, so that it does not seek them again."""
-
-    def __init__(self, known: dict[str, Any]) -> None:
-        super().__init__()
-        self._known = known
-
-    def open(self) -> None:
-        """Put them where the posterior would have."""
-        self.state.memory.setdefault("background", {}).update(self._known)
-        if "units" in self._known:
-            keep_targets(self._misfit)
+        misfit = self._misfit
+        if not (misfit.is_decided or self.state.memory["background"].get("targets")):
+            raise NoStartError
+        if misfit.own_share:
+            blend(misfit, separate(misfit.grid, self._make(), misfit.map.width))
             self.opt.update()

@@ -1,6 +1,7 @@
 """One inversion of a prepared problem, assembled from the SimPEG parts."""
 
 import platform
+from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
 from typing import Any
@@ -41,7 +42,7 @@ from ..outcome.fit_quality import describe_background, restore_outliers, warning
 from ..outcome.joint import leading, with_others
 from ..outcome.result import make_result
 from ..progress import ShowProgress
-from .barren import NoStartError, RecallPieces, RequireStart, may_start_barren
+from .barren import BlendStart, NoStartError, may_start_barren
 from .checkpoint import Checkpoint
 from .lead_in import first_model
 
@@ -79,20 +80,15 @@ def solve(
 ) -> Result:
     """Invert from a level set on the active cells, or from a named kind of start."""
     run = partial(_solve, problem, material, seed, start, progress, checkpoint)
-    known: dict[str, Any] = {}
     barren = may_start_barren(problem, start)
     if checkpoint is not None and checkpoint.saved is not None:
         barren = checkpoint.extra.get("barren", False)
     if barren:
-        try:
-            return run(RequireStart())
-        except NoStartError as error:
-            known = error.args[0]
-        except UnexplainedAnomalyError:  # a start from the modulus may yet fit a part of it
-            pass
+        with suppress(NoStartError, UnexplainedAnomalyError):  # the modulus may yet fit a part
+            return run(barren=True)
         if checkpoint is not None:
             checkpoint.restart()
-    return run(RecallPieces(known))
+    return run(barren=False)
 
 
 def _solve(
@@ -102,20 +98,20 @@ def _solve(
     start: np.ndarray | str,
     progress: bool,
     checkpoint: Checkpoint | None,
-    opening: RequireStart | RecallPieces,
+    barren: bool,
 ) -> Result:
     rocks = rocks_of(problem, material)
     susceptibility = shared_susceptibility(rocks) if rocks else nominal(material)
     chi_map = LevelSetMap(problem.mesh, susceptibility, problem.active)
     direction, extra = problem.magnetization, {} if checkpoint is None else checkpoint.extra
-    extra["barren"] = isinstance(opening, RequireStart)
+    extra["barren"], lead_in = barren, partial(_lead_in, problem, chi_map, rocks, seed, start)
     if checkpoint is not None and checkpoint.saved is not None:
         phi = checkpoint.saved["state"]["level_set"]
-    elif extra["barren"]:
+    elif barren:
         phi = np.full(chi_map.nP, -chi_map.grid.limit)
         extra.update(history=[], notes=list(getattr(problem.data, "notes", [])))
     else:
-        phi, direction, extra["history"] = _lead_in(problem, chi_map, rocks, seed, start)
+        phi, direction, extra["history"] = lead_in()
         converted = not isinstance(start, np.ndarray) or problem.fit == "modulus"
         extra["notes"] = list(getattr(problem.modulus if converted else problem.data, "notes", []))
 
@@ -127,7 +123,7 @@ def _solve(
         [EstimateMagnetization(per_body=problem.estimate == "per_body")] if problem.estimate else []
     )
     directives = [
-        opening,
+        *([BlendStart(lambda: lead_in()[0])] if barren else []),
         *dealers,
         *turners,
         *([BalanceSurveys()] if problem.others else []),

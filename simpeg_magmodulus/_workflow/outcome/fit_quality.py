@@ -38,6 +38,11 @@ def describe_background(misfit: Misfit) -> list[str]:
             "was learned and is not shown as bodies: host rock, cover, a curved regional, line "
             "levels and the bodies' own texture. A body must be 50 times as probable as host rock."
         )
+    if misfit.own_share:
+        notes.append(
+            f"Simple pieces fit these bodies poorly, so {misfit.own_share:.0%} of their first "
+            "shape was the level set's own. Their depth may repeat without being known."
+        )
     if error := _position_error(misfit):
         notes.append(
             f"The readings disagree as if their positions were out by about {error:.2g} m each "
