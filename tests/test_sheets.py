@@ -175,7 +175,7 @@ def test_a_piece_that_fills_no_cell_by_half_is_still_a_start_for_free_forms(sliv
 
 def test_a_target_that_the_cells_lost_comes_back_as_a_sheet(sliver_data, mesh, monkeypatch):
     """Unless it is gathered into its fullest cells, the first step erases it."""
-    monkeypatch.setattr("simpeg_magmodulus._fitting.decision.with_surface", lambda body: body)
+    monkeypatch.setattr("simpeg_magmodulus._fitting.blending.with_surface", lambda body: body)
     result = mm.invert(sliver_data, CHI, mesh=mesh)
     assert result.history["n_bodies"].iloc[-2:].tolist() == [0, 1]
     assert result.bodies.loc[0, ["strike", "dip"]].tolist() == pytest.approx([30, 60], abs=5)

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from .._numerics.levelset.bodies import Body
-from .bending import beyond_bending
 from .labels import new_label
 from .misfit import Misfit
 from .posterior.observations import CLIMB_TEXTURE, TEXTURE
@@ -30,13 +29,16 @@ def own_share(misfit: Misfit) -> float:
 
     It grows with the texture, from what a climb allows any piece to the most that it allows. It
     falls with the ground's field, because those shapes were made as if there were none.
+    Errors in position pass for texture, which counts only as far as they leave the anomaly sharp.
     """
     dataset = misfit.datasets[0]
     if not (size := np.sqrt(np.mean(dataset.layout.envelope(dataset.field) ** 2))):
         return 0.0
     left = (misfit.observed - misfit.anomaly - misfit.state.plane)[dataset.span]
     ground = median_abs_deviation(left, scale="normal") / size
-    poor = np.interp(misfit.linear.errors.texture, (TEXTURE[0], CLIMB_TEXTURE), (0, 1))
+    errors = misfit.linear.errors
+    texture = errors.texture * errors.ground_share(misfit.weights * misfit.anomaly) ** 0.5
+    poor = np.interp(texture, (TEXTURE[0], CLIMB_TEXTURE), (0, 1))
     return float(poor * np.interp(ground, _GROUND, (1, 0)))
 
 
@@ -67,7 +69,7 @@ def blend(misfit: Misfit, own: list[Body]) -> None:
     del learned["variances"]  # those of the pieces' residual would steer the search
     misfit.reweigh()
     misfit.fit_regional()
-    misfit.learn_background(beyond_bending(misfit))  # a rough start's misfit is no ground
+    misfit.learn_background()
 
 
 def gather(misfit: Misfit, labels: list[int]) -> None:

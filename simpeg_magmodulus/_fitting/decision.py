@@ -58,8 +58,6 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
     points = each(lambda one: ascend(setting, rows, one, births, significance), seeds)
     owners = np.repeat(np.arange(len(points)), [len(point.rows) for point in points])
     kept = _adopt_targets(misfit, setting, points, owners)
-    leaders = zip(learned["whole"], learned["targets"], strict=True)
-    stout = [label for label, (_, filled) in leaders if filled.max() > 0.5]
     if finds_background(misfit):
         hosts, regionals = _units(misfit, setting, points, owners, kept)
         learned["beds"] = len(set(np.delete(owners, kept))) / len(points)
@@ -67,7 +65,9 @@ def decide(misfit: Misfit, seed: int | None, births: bool, significance: float) 
         misfit.learn_background()
         learned["own"] = own_share(misfit)
         _take_units(misfit, hosts, regionals, 1 - misfit.own_share)
-    gather(misfit, stout)  # a thin one may be a bed, and must earn its place as a sheet
+    # Among beds a thin target may be one, and must earn its place as a sheet.
+    leaders = zip(learned["whole"], learned["targets"], strict=True)
+    gather(misfit, [k for k, (_, filled) in leaders if filled.max() > 0.5 or not misfit.beds])
     blend(misfit, own)
 
 

@@ -24,10 +24,9 @@ class FitBackground(FitRegional):
     Host rock, cover, a curved regional and a level for each line are treated as correlated noise,
     whose covariance is learned from the residual. Every step then fits the whitened data.
     `SeedBodies` and `RemoveSpecks` say which bodies stand out, which may be none, and add the
-    units of host rock that they find to the background. If the residual is white once the
-    surfaces may bend, nothing is learned and nothing changes.
-    Learning begins after 11 epochs, so that a poor start can find its anomalies first, or at once
-    if there is no body. `regional` holds all that is not bodies.
+    units of host rock that they find to the background. If the residual is white, nothing is
+    learned and nothing changes. Learning begins after 11 epochs, so that a poor start can find its
+    anomalies first, or at once if there is no body. `regional` holds all that is not bodies.
 
     Parameters
     ----------
@@ -79,12 +78,21 @@ class FitBackground(FitRegional):
     def endIter(self) -> None:
         """Fit the background, and now and then learn its covariance again."""
         misfit, epoch = self._misfit, self.state.epoch
-        sought = misfit.background_age < 0 and (misfit.has_host_rock or epoch in _LOOKS)
-        barren = misfit.background_age < 0 and not self.state.bodies
-        if barren or misfit.background_age in _RELEARNING or (sought and finds_background(misfit)):
+        if self._is_due():
             misfit.learn_background()
         self.state.memory["background"]["awaited"] = epoch < _LOOKS[0]
         super().endIter()
+
+    def _is_due(self) -> bool:
+        """Return whether to learn the covariance now."""
+        misfit, state = self.opt.misfit, self.state
+        if misfit.background_age >= 0:
+            return misfit.background_age in _RELEARNING
+        if not state.bodies or misfit.has_host_rock:
+            return True
+        # A first background has the posterior replace the bodies, so it must not be their misfit.
+        placed = "targets" in state.memory["background"]
+        return state.epoch in _LOOKS and (placed or finds_background(misfit))
 
     def _checked(self, name: str, kinds: str) -> np.ndarray | None:
         if getattr(self, name) is None:

@@ -104,14 +104,14 @@ def _solve(
     susceptibility = shared_susceptibility(rocks) if rocks else nominal(material)
     chi_map = LevelSetMap(problem.mesh, susceptibility, problem.active)
     direction, extra = problem.magnetization, {} if checkpoint is None else checkpoint.extra
-    extra["barren"], lead_in = barren, partial(_lead_in, problem, chi_map, rocks, seed, start)
+    extra["barren"], given = barren, (problem, chi_map, rocks, seed, start)
     if checkpoint is not None and checkpoint.saved is not None:
         phi = checkpoint.saved["state"]["level_set"]
     elif barren:
         phi = np.full(chi_map.nP, -chi_map.grid.limit)
         extra.update(history=[], notes=list(getattr(problem.data, "notes", [])))
     else:
-        phi, direction, extra["history"] = lead_in()
+        phi, direction, extra["history"] = _lead_in(*given)
         converted = not isinstance(start, np.ndarray) or problem.fit == "modulus"
         extra["notes"] = list(getattr(problem.modulus if converted else problem.data, "notes", []))
 
@@ -123,7 +123,7 @@ def _solve(
         [EstimateMagnetization(per_body=problem.estimate == "per_body")] if problem.estimate else []
     )
     directives = [
-        *([BlendStart(lambda: lead_in()[0])] if barren else []),
+        *([BlendStart(lambda: _lead_in(*given)[0])] if barren else []),
         *dealers,
         *turners,
         *([BalanceSurveys()] if problem.others else []),
